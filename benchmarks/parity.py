@@ -10,15 +10,15 @@ from __future__ import annotations
 import itertools
 import statistics
 import tempfile
-import time
 from collections import defaultdict
+from functools import partial
 from typing import NamedTuple
 
 from hcmm_dask.lab.bench_arena import Arena, open_arena
 from hcmm_dask.lab.bench_cases import Extent, Product, Scenario, phases_of
-from hcmm_dask.lab.bench_workload import Workload
+from hcmm_dask.lab.bench_track import Track
 
-WORKERS, SCHEMES, LONGEST_SECONDS = 4, ("adaptive", "uncoded"), 600
+WORKERS, SCHEMES = 4, ("adaptive", "uncoded")
 
 
 class Setting(NamedTuple):
@@ -36,30 +36,25 @@ SETTINGS = (
 )
 
 
-def compare(arena: Arena, setting: Setting, folder: str) -> None:
+def compare(arena: Arena, track: Track, setting: Setting) -> None:
     chunks = Extent(*(min(side, 1024) for side in setting.extent))
-    workload = Workload(Product(setting.extent, "float32", "float32", "AB", chunks, ()), folder)
+    workload = track.workload(Product(setting.extent, "float32", "float32", "AB", chunks, ()))
     healthy = workload.product.flops / arena.blas_rate("float32", 1)
     for scenario in setting.scenarios:
         seconds, decoded = defaultdict(list), 0
         for seed, scheme in itertools.product(range(WORKERS), SCHEMES):
-            with tempfile.TemporaryDirectory() as out:
-                options = {"scheme": scheme, "profile": setting.profile}
-                with arena.under(phases_of(scenario, WORKERS, healthy, seed)):
-                    start = time.perf_counter()
-                    decoded += workload.with_hcmm(arena.client, out, LONGEST_SECONDS, **options)
-                    seconds[scheme].append(time.perf_counter() - start)
-                arena.settle()
-                if not workload.is_right(out):
-                    raise SystemExit(f"{scheme} is wrong")
+            contender = partial(workload.with_hcmm, scheme=scheme, profile=setting.profile)
+            lap = track.time(contender, workload, phases_of(scenario, WORKERS, healthy, seed))
+            seconds[scheme].append(lap.seconds)
+            decoded += lap.tiles_decoded
         cells = (f"{statistics.mean(own):.1f} s, {max(own):.1f} s" for own in seconds.values())
         print(f"| {setting.name} | {scenario} | {' | '.join(cells)} | {decoded} |", flush=True)
 
 
 if __name__ == "__main__":
-    with open_arena(None, WORKERS) as arena:
+    with open_arena(None, WORKERS) as arena, tempfile.TemporaryDirectory() as folder:
+        track = Track(arena, folder)
         print(f"Mean and worst of {WORKERS} runs, on {arena.description}\n")
         print("| Tiles | Scenario | adaptive | uncoded | Tiles decoded |\n|---|---|--:|--:|--:|")
         for setting in SETTINGS:
-            with tempfile.TemporaryDirectory() as folder:
-                compare(arena, setting, folder)
+            compare(arena, track, setting)

@@ -12,28 +12,25 @@ from __future__ import annotations
 import argparse
 import json
 import logging
-import math
 import multiprocessing
 import os
-import threading
+import statistics
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from multiprocessing.connection import Connection
-from typing import Any, NamedTuple
+from typing import Any
 
 import fsspec
 
 from hcmm_dask.cluster.local import LocalWorkers
 from hcmm_dask.lab.bench_arena import Arena, open_arena
-from hcmm_dask.lab.bench_cases import SHAPES, Extent, Phase, Product
-from hcmm_dask.lab.bench_workload import GaveUp, Workload
+from hcmm_dask.lab.bench_cases import SHAPES, Extent, Product
+from hcmm_dask.lab.bench_track import Track
 from hcmm_dask.storage.access import with_defaults
 
 BUCKET = "s3://benchmark"
-OPERANDS, OUT = f"{BUCKET}/operands", f"{BUCKET}/out.zarr"
-LONGEST_SECONDS = 600
 PRODUCTS = {name: SHAPES[name].product for name in ("square", "gram", "thin", "similarity")} | {
     "projection": Product(
         extent=Extent(12_288, 6144, 2048),
@@ -47,58 +44,36 @@ PRODUCTS = {name: SHAPES[name].product for name in ("square", "gram", "thin", "s
 }
 
 
-class Run(NamedTuple):
-    seconds: float
-    requests: int
-
-
-class SlowS3:
-    """A WSGI application that answers as moto does, but late, and counts."""
-
-    def __init__(self, latency: float) -> None:
-        from moto.moto_server.werkzeug_app import create_backend_app
-
-        self._application, self._latency = create_backend_app("s3"), latency
-        self.requests: list[str] = []
-
-    def __call__(self, environment: Any, start_response: Any) -> Iterable[bytes]:
-        time.sleep(self._latency)
-        self.requests.append(environment["REQUEST_METHOD"])
-        return list(self._application(environment, start_response))
-
-
 def serve(latency: float, pipe: Connection) -> None:
-    """Send the port, and then the number of new requests whenever it is asked for."""
+    """Answer as moto does, but late. The port goes down the pipe."""
+    from moto.moto_server.werkzeug_app import create_backend_app
     from werkzeug.serving import make_server
 
+    application = create_backend_app("s3")
+
+    def late(environment: Any, start_response: Any) -> list[bytes]:
+        time.sleep(latency)
+        return list(application(environment, start_response))
+
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    application = SlowS3(latency)
-    server = make_server("127.0.0.1", 0, application, threaded=True)
-    threading.Thread(target=server.serve_forever, daemon=True).start()
+    server = make_server("127.0.0.1", 0, late, threaded=True)
     pipe.send(server.server_port)
-    while pipe.recv():
-        requests, application.requests = application.requests, []
-        pipe.send(len(requests))
+    server.serve_forever()
 
 
 @contextmanager
-def slow_s3(latency: float) -> Iterator[Callable[[], int]]:
-    """Makes s3:// mean the emulator, here and in new workers. Yields a counter of its requests."""
+def slow_s3(latency: float) -> Iterator[None]:
+    """Makes s3:// mean the emulator, here and in new workers."""
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
     process = context.Process(target=serve, args=(latency, theirs), daemon=True)
     process.start()
-
-    def requests() -> int:
-        ours.send(True)
-        return int(ours.recv())
-
     try:
         given = {"key": "none", "secret": "none", "endpoint_url": f"http://127.0.0.1:{ours.recv()}"}
         fsspec.config.conf["s3"] = options = dict(with_defaults(BUCKET, given))
         os.environ.update(FSSPEC_S3=json.dumps(options), AWS_EC2_METADATA_DISABLED="true")
         fsspec.filesystem("s3").mkdir(BUCKET)
-        yield requests
+        yield
     finally:
         process.kill()
         process.join()
@@ -114,33 +89,13 @@ def arena_of(unthrottled: bool) -> Iterator[Arena]:
             yield arena
 
 
-def race(product: Product, arena: Arena, requests: Callable[[], int], repeats: int) -> list[Run]:
-    """The medians of hcmm-dask and of dask.array with its fastest chunks, which take turns."""
-    files, workload = fsspec.filesystem("s3"), Workload(product, OPERANDS)
-
-    def timed(contender: Callable[..., int], give_up: float = LONGEST_SECONDS) -> Run:
-        with arena.under([Phase(0, [1.0] * arena.workers)]):
-            requests()
-            start = time.perf_counter()
-            try:
-                contender(arena.client, OUT, give_up)
-                run = Run(time.perf_counter() - start, requests())
-            except GaveUp:
-                run = Run(math.inf, 0)
-        arena.settle()
-        if run.seconds < math.inf and not workload.is_right(OUT):
-            raise SystemExit(f"{product} is wrong")
-        files.rm(OUT, recursive=True)
-        return run
-
-    fastest, theirs = LONGEST_SECONDS, None
-    for block in product.dask_blocks:
-        trial = partial(workload.with_dask, block=block)
-        if (seconds := timed(trial, fastest).seconds) < fastest:
-            fastest, theirs = seconds, trial
-    turns = [(timed(workload.with_hcmm), timed(theirs)) for _ in range(repeats)]
-    files.rm(OPERANDS, recursive=True)
-    return [sorted(runs)[len(runs) // 2] for runs in zip(*turns, strict=True)]
+def race(product: Product, track: Track, repeats: int) -> list[float]:
+    """The median seconds of hcmm-dask and of dask.array at its best, which take turns."""
+    workload = track.workload(product)
+    block, _ = track.best_for_dask(workload)
+    contenders = workload.with_hcmm, partial(workload.with_dask, block=block)
+    turns = [[track.time(one, workload).seconds for one in contenders] for _ in range(repeats)]
+    return [statistics.median(own) for own in zip(*turns, strict=True)]
 
 
 def main() -> None:
@@ -151,17 +106,13 @@ def main() -> None:
     parser.add_argument("--scale", type=float, default=1.0, help="of every side and chunk")
     parser.add_argument("--repeats", type=int, default=3)
     given = parser.parse_args()
-    with slow_s3(given.latency) as requests, arena_of(given.unthrottled) as arena:
-        race(PRODUCTS["square"].scaled(0.03), arena, requests, 1)  # so that imports are not timed
+    with slow_s3(given.latency), arena_of(given.unthrottled) as arena:
+        track = Track(arena, BUCKET)
         print(f"{given.latency * 1000:g} ms added to a request, on {arena.description}\n")
-        print("| Product | hcmm-dask | dask.array | Speed | Requests |\n|---|--:|--:|--:|--:|")
+        print("| Product | hcmm-dask | dask.array | Speed |\n|---|--:|--:|--:|")
         for name in given.products or PRODUCTS:
-            ours, theirs = race(PRODUCTS[name].scaled(given.scale), arena, requests, given.repeats)
-            print(
-                f"| {name} | {ours.seconds:.1f} s | {theirs.seconds:.1f} s | "
-                f"{theirs.seconds / ours.seconds:.2f} × | {ours.requests} and {theirs.requests} |",
-                flush=True,
-            )
+            ours, theirs = race(PRODUCTS[name].scaled(given.scale), track, given.repeats)
+            print(f"| {name} | {ours:.1f} s | {theirs:.1f} s | {theirs / ours:.2f} × |", flush=True)
 
 
 if __name__ == "__main__":

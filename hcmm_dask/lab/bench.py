@@ -6,35 +6,28 @@ import itertools
 import math
 import shutil
 import tempfile
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from distributed import Client
-
-from hcmm_dask.errors import ClusterError, InputError, StorageError
+from hcmm_dask.errors import InputError, StorageError
 from hcmm_dask.lab.bench_arena import Arena, open_arena
 from hcmm_dask.lab.bench_cases import (
     SHAPES,
     Extent,
-    Phase,
     Product,
     Scenario,
     limit_seconds,
     phases_of,
 )
 from hcmm_dask.lab.bench_results import CONTENDERS, Case, Results, Run
-from hcmm_dask.lab.bench_workload import GaveUp, Workload
+from hcmm_dask.lab.bench_track import Contender, Track
+from hcmm_dask.lab.bench_workload import Workload
 from hcmm_dask.planning.plan import format_size
 
-Contender = Callable[[Client, Path, float], int]
-
-_WARM_UP_SCALE = 0.03
 _PROBE_SECONDS = 1.5
-_LONGEST_TRIAL_SECONDS = 3600.0
 _PATIENCE, _LEAST_PATIENCE_SECONDS = 4, 10.0  # the former in dask.array's healthy times
 
 
@@ -83,23 +76,12 @@ def run_bench(settings: Settings, tell: Callable[[str], None]) -> Results:
 
 class _Race:
     def __init__(self, arena: Arena, folder: Path, settings: Settings) -> None:
-        self._arena, self._folder, self._settings = arena, folder, settings
-        self._runs = itertools.count()
-        self._healthy = phases_of("healthy", arena.workers, 0, 0)
-        self._small = Workload(SHAPES["square"].product.scaled(_WARM_UP_SCALE), folder / "small")
-        self._warm_up()
+        self._arena, self._track, self._settings = arena, Track(arena, folder), settings
 
     def prepare(self, product: Product) -> _Course:
         """Write the operands, and find dask.array's best chunks."""
-        shutil.rmtree(self._folder / "operands", ignore_errors=True)
-        workload = Workload(product, self._folder / "operands")
-        limit = self._limit(product)
-        best, best_block = _LONGEST_TRIAL_SECONDS, product.dask_blocks[0]
-        for block in product.dask_blocks:
-            trial = partial(workload.with_dask, block=block)
-            run = self._time("dask.array", trial, workload, self._healthy, limit, give_up=best)
-            if run.seconds < best:
-                best, best_block = run.seconds, block
+        workload = self._track.workload(product)
+        best_block, best = self._track.best_for_dask(workload)
         give_up = self._settings.give_up or max(_PATIENCE * best, _LEAST_PATIENCE_SECONDS)
         return _Course(workload, best_block, give_up)
 
@@ -119,10 +101,10 @@ class _Race:
             for name, contender in contenders.items():
                 if 2 * sum(math.isinf(run.seconds) for run in runs[name]) >= repeat:
                     continue  # its median is settled
-                run = self._time(name, contender, workload, phases, limit, course.give_up)
-                runs[name].append(run)
+                lap = self._track.time(contender, workload, phases, course.give_up)
+                runs[name].append(Run(lap.seconds, limit, lap.tiles_decoded))
                 if scenario == "one-dies":
-                    self._warm_up()
+                    self._track.warm_up()
         label = "as it is" if self._settings.scheduler else scenario
         product = str(workload.product)
         return Case(shape, label, product, course.dask_block, course.give_up, runs)
@@ -131,44 +113,6 @@ class _Race:
         """The seconds that BLAS alone would need on healthy workers."""
         seconds = _PROBE_SECONDS * min(self._settings.scale, 1)
         return product.flops / self._arena.blas_rate(product.working, seconds)
-
-    def _warm_up(self) -> None:
-        """So that no contender is timed while a new worker imports its code."""
-        small = self._small
-        with_dask = partial(small.with_dask, block=small.product.dask_blocks[1])
-        for contender in (small.with_hcmm, with_dask):
-            with self._output() as out:
-                contender(self._arena.client, out, _LONGEST_TRIAL_SECONDS)
-
-    def _time(
-        self,
-        name: str,
-        contender: Contender,
-        workload: Workload,
-        phases: Sequence[Phase],
-        limit: float,
-        give_up: float,
-    ) -> Run:
-        with self._output() as out:
-            with self._arena.under(phases):
-                began = time.monotonic()
-                try:
-                    decoded = contender(self._arena.client, out, give_up)
-                except GaveUp:
-                    return Run(math.inf, limit)
-                seconds = time.monotonic() - began
-            if not workload.is_right(out):
-                raise ClusterError(f"{name} gave a wrong product for {workload.product}")
-        return Run(seconds, limit, decoded)
-
-    @contextmanager
-    def _output(self) -> Iterator[Path]:
-        """A place of its own for each run, which is cleared once the workers are quiet again."""
-        folder = self._folder / f"run-{next(self._runs)}"
-        folder.mkdir()
-        yield folder / "out.zarr"
-        self._arena.settle()
-        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _disk_bytes(product: Product) -> int:
