@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcmm_dask.errors import InputError
+from hcmm_dask.numerics.packing import Bounds
 
 DType = np.dtype[Any]
 
@@ -43,7 +44,7 @@ class Precision:
         """Cast finished entries to the product's dtype, refusing to wrap an integer."""
         if self.exact and self.result.kind != "b" and self.result != values.dtype:
             limits = np.iinfo(self.result)
-            for extreme in (int(values.min(initial=0)), int(values.max(initial=0))):
+            for extreme in Bounds.of(values):
                 if not limits.min <= extreme <= limits.max:
                     raise InputError(
                         f"integer overflow: the product holds {extreme}, but {self.result} only "

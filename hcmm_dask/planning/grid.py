@@ -49,7 +49,8 @@ class _Choice:
     parts: int
     tiles: int
     task_seconds: float
-    seconds: float
+    score: float
+    """The expected seconds, with a surcharge if it takes much memory."""
     memory: int
 
 
@@ -60,7 +61,7 @@ def grid_tiling(problem: Problem, resources: Resources) -> Tiling:
     room = costs.room(problem, resources.memory_per_lane)
     best = min(
         _choices(problem, resources),
-        key=lambda choice: (max(choice.memory, room), choice.seconds),
+        key=lambda choice: (max(choice.memory, room), choice.score),
     )
     return _lay_out(best, problem, resources.lanes)
 

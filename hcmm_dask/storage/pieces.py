@@ -23,6 +23,7 @@ import numpy as np
 from hcmm_dask.coding.codes import Share
 from hcmm_dask.errors import CorruptDataError, StorageError
 from hcmm_dask.numerics.buffers import Array, Buffers
+from hcmm_dask.numerics.packing import Bounds
 from hcmm_dask.planning.tiling import Cell
 from hcmm_dask.storage.boxes import together
 from hcmm_dask.storage.locations import Location
@@ -182,11 +183,7 @@ def _storable(array: Array) -> Array:
     if array.dtype == object:
         low = [(array >> (_WORD_BITS * word)) % 2**_WORD_BITS for word in range(_WORDS - 1)]
         return np.array([*low, array >> (_WORD_BITS * (_WORDS - 1))]).astype(np.int64)
-    if (
-        array.dtype == np.int64
-        and array.min(initial=0) >= -(2**31)
-        and array.max(initial=0) < 2**31
-    ):
+    if array.dtype == np.int64 and Bounds.of(array).peak < 2**31:
         return array.astype(np.int32)
     return array
 

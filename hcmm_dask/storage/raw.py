@@ -1,9 +1,11 @@
 """Reading a box of uncompressed values from a file with as few copies as there can be.
 
-box and `out` both contiguous, same dtype     one read, straight into `out`
-the same, but `out` has gaps between rows     one scattering read, straight into `out`
-rows close together in the file               read through the gaps into the bounce buffer
-a narrow part of long rows                    a read for each row into the bounce buffer
+The way depends on the box:
+
+    box and `out` both contiguous, same dtype     one read, straight into `out`
+    the same, but `out` has gaps between rows     one scattering read, straight into `out`
+    rows close together in the file               read through the gaps into the bounce buffer
+    a narrow part of long rows                    a read for each row into the bounce buffer
 """
 
 from __future__ import annotations
