@@ -24,6 +24,7 @@ def run_check(task: Task) -> Receipt:
         match task.order.work:
             case Inspect():
                 names = task.order.inputs.cells.values()
+                task.desk.cells.expect(names)
                 task.receipt.damaged = [name for name in names if not _is_intact(task, name)]
             case Verify(region=region):
                 task.receipt.passed = _verify(task, region)

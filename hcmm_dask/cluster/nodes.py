@@ -123,6 +123,7 @@ def add(workspace: Workspace, order: Order) -> Receipt | Failure:
         assert isinstance(order.work, Add)
         region = task.job.tiling.region(order.work.cell)
         with task.step("add"):
+            task.desk.cells.expect(order.inputs.cells.values())
             parts = range(len(task.job.tiling.parts))
             total = add_partials(task.get_cells(region, part) for part in parts)
         task.put_cells(region, None, total)

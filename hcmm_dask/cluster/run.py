@@ -6,11 +6,9 @@ import math
 import os
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
 from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime
-from functools import partial
 from importlib.metadata import version
 
 from distributed import Client, span
@@ -36,6 +34,7 @@ from hcmm_dask.planning.plan import summarise
 from hcmm_dask.report.recorder import layer_reports
 from hcmm_dask.report.report import Progress, Report
 from hcmm_dask.storage.boxes import meanwhile
+from hcmm_dask.storage.journal import Journal
 from hcmm_dask.storage.local_stage import LocalStage
 from hcmm_dask.storage.locations import parse_location
 from hcmm_dask.storage.metadata import product_metadata
@@ -66,8 +65,8 @@ def run_product(
     `prepare` stores operands that are not stored yet, once nothing is left to refuse.
     """
     began = time.monotonic()
+    stage = _stage_for(out, options)
     with closing(Request.open(a, b, options)) as request:
-        stage = _stage_for(out, options)
         require_apart(stage.output, request.locations)
         stage.require_replaceable()
         if stage.manifest() is None:
@@ -102,25 +101,26 @@ class _Run:
         resources = resources_of(self._members.values())
         problem = replace(request.problem, remote_output=stage.output.remote)
         self._blueprint = draw_up(problem, resources, request.strategy)
-        self._fingerprint = ""
+        self._first_look = meanwhile(request.fingerprint)
+
+    @property
+    def _fingerprint(self) -> str:
+        return self._first_look.result()
 
     def execute(self, prepare: Callable[[Client], None]) -> Report:
-        first_look = meanwhile(self._request.fingerprint)
         with self._feed, self._stage.occupied(), span("hcmm-multiply"):
-            self._fingerprint = first_look.result()
             staged = self._resume_or_begin()
             prepare(self._client)
-            with self._driver() as driver:
+            with self._driver() as driver, self._stage.journal() as journal:
+                ledger = Ledger(self._blueprint.tiling, journal, staged)
                 try:
-                    with self._stage.journal() as journal:
-                        ledger = Ledger(self._blueprint.tiling, journal, staged)
-                        policy, coordinator, resumed = self._compute(driver, ledger)
-                        last_look = meanwhile(self._request.fingerprint)
+                    policy, coordinator, resumed = self._compute(driver, ledger)
                 except InputError:
+                    journal.close()
                     self._stage.abandon()
                     raise
                 driver.release()
-                self._commit(ledger, last_look)
+                self._commit(ledger, journal)
             self._observe(driver, coordinator, policy, last=True)
         return Report(
             output=self._stage.output.name,
@@ -193,15 +193,21 @@ class _Run:
         # With very many layers a snapshot takes a while, and then they come less often.
         self._observed = driver.now + 20 * (driver.now - progress.seconds)
 
-    def _require_unchanged(self, fingerprint: Future[str]) -> None:
-        if fingerprint.result() != self._fingerprint:
-            self._stage.abandon()
-            raise StorageError(
-                "an input changed while it was being multiplied, so nothing was written; "
-                "run the same call again once it is complete"
-            )
+    def _commit(self, ledger: Ledger, journal: Journal) -> None:
+        last_look, last_page = meanwhile(self._request.fingerprint), meanwhile(journal.close)
 
-    def _commit(self, ledger: Ledger, fingerprint: Future[str]) -> None:
+        def approve() -> None:
+            last_page.result()
+            if last_look.result() != self._fingerprint:
+                self._stage.abandon()
+                raise StorageError(
+                    "an input changed while it was being multiplied, so nothing was written; "
+                    "run the same call again once it is complete"
+                )
+
+        self._stage.commit(ledger.chunks(), self._metadata(), approve)
+
+    def _metadata(self) -> dict[str, bytes]:
         request, tiling = self._request, self._blueprint.tiling
         provenance = {
             "version": _VERSION,
@@ -211,10 +217,9 @@ class _Run:
             "options": request.settings,
             "fingerprint": self._fingerprint,
         }
-        metadata = product_metadata(
+        return product_metadata(
             request.contraction,
             request.problem.precision.result,
             tiling.rows.block + tiling.columns.block,
             product_attributes(provenance),
         )
-        self._stage.commit(ledger.chunks(), metadata, partial(self._require_unchanged, fingerprint))

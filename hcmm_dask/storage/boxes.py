@@ -91,9 +91,13 @@ def blocks(source: Source, box: Box) -> Iterator[Box]:
     yield from itertools.product(*cuts)
 
 
+def requests_at_once(item_bytes: int) -> int:
+    return min(MAX_REQUESTS, max(2, REMOTE_BLOCK_BYTES // max(1, item_bytes)))
+
+
 def overlapped(request: Callable[[T], R], items: Iterable[T], item_bytes: int = 1) -> list[R]:
     """`request` of every item, with as many waiting on the network as memory allows."""
-    width = min(MAX_REQUESTS, max(2, REMOTE_BLOCK_BYTES // max(1, item_bytes)))
+    width = requests_at_once(item_bytes)
     results: list[R] = []
     pending: deque[Future[R]] = deque()
     # Leaving the pool waits for its threads, so none writes to a buffer after an error.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -52,6 +52,10 @@ class CellStore:
                 )
             else:
                 yield slot, self._shelf.put_arrays(own)
+
+    def expect(self, names: Iterable[str]) -> None:
+        """Say which pieces will be read next, and in which order."""
+        self._shelf.expect(names, math.prod(self._chunk_shape) * self._precision.partial.itemsize)
 
     def get(self, region: Region, part: int | None, names: Mapping[Slot, str]) -> Array:
         """Valid until the next read."""

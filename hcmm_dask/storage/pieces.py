@@ -12,7 +12,7 @@ import io
 import math
 import os
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -25,9 +25,10 @@ from hcmm_dask.errors import CorruptDataError, StorageError
 from hcmm_dask.numerics.buffers import Array, Buffers
 from hcmm_dask.numerics.packing import Bounds
 from hcmm_dask.planning.tiling import Cell
-from hcmm_dask.storage.boxes import together
+from hcmm_dask.storage.boxes import overlapped, requests_at_once, together
 from hcmm_dask.storage.locations import Location
 from hcmm_dask.storage.raw import CHECKSUM_BYTES
+from hcmm_dask.storage.transfer import Data, download, upload
 
 OWNER = "owner"
 """Beside the folder of pieces on an object store, for as long as the stage exists."""
@@ -60,7 +61,14 @@ class Shelf:
     def __init__(self, folder: Location, buffers: Buffers) -> None:
         self._folder, self._buffers = folder, buffers
         self._uploads: list[Callable[[], None]] = []
+        self._expected: list[str] = []
+        self._arrived: dict[str, Data | None] = {}
+        self._batch = 1
         self.bytes_written = 0
+
+    def expect(self, names: Iterable[str], size: int) -> None:
+        """Pieces of about `size` bytes, to be read in this order. A store sends several at once."""
+        self._expected, self._batch = list(names), requests_at_once(size)
 
     def take_uploads(self) -> list[Callable[[], None]]:
         """Pieces for an object store are not sent until these are called. They use no buffer."""
@@ -115,7 +123,7 @@ class Shelf:
 
     def _fetch(self, name: str) -> Array:
         if self._folder.remote:
-            return np.frombuffer(self._folder.read(name) or b"", _BYTE)
+            return np.frombuffer(self._download(name) or b"", _BYTE)
         try:
             with open(self._folder.path(name), "rb") as file:  # noqa: PTH123
                 data = self._buffers.take("piece", (os.fstat(file.fileno()).st_size,), _BYTE)
@@ -125,13 +133,20 @@ class Shelf:
                 raise
             return np.empty(0, _BYTE)
 
+    def _download(self, name: str) -> Data | None:
+        if name not in self._arrived:
+            start = self._expected.index(name) if name in self._expected else None
+            names = [name] if start is None else self._expected[start : start + self._batch]
+            pieces = overlapped(partial(download, self._folder), names)
+            self._arrived = dict(zip(names, pieces, strict=True))
+        return self._arrived.pop(name)
+
     def _write(self, blocks: list[Array]) -> str:
         name = uuid.uuid4().hex
         blocks.append(np.frombuffer(_checksum(blocks), _BYTE))
         if self._folder.remote:
             data = b"".join(block.data for block in blocks)
-            upload = partial(self._upload, self._folder.path(name), data)
-            self._uploads.append(partial(self._folder.attempt, "write", name, upload))
+            self._uploads.append(partial(self._upload, name, data))
         else:
             self._folder.attempt("write", name, lambda: self._store(name, blocks))
         self.bytes_written += sum(map(len, blocks))
@@ -155,12 +170,13 @@ class Shelf:
                 ) from None
             raise
 
-    def _upload(self, path: str, data: bytes) -> None:
+    def _upload(self, name: str, data: bytes) -> None:
         """An object store takes a piece even where there is no stage, so look for one too."""
-        filesystem, (stage, _) = self._folder.filesystem, self._folder.split() or (self._folder, "")
-        owner, _ = together(lambda: stage.read(OWNER), lambda: filesystem.pipe_file(path, data))
+        folder = self._folder
+        stage, _ = folder.split() or (folder, "")
+        owner, _ = together(partial(download, stage, OWNER), partial(upload, folder, name, data))
         if owner is None:
-            filesystem.rm_file(path)
+            folder.attempt("delete", name, lambda: folder.filesystem.rm_file(folder.path(name)))
             raise StorageError(
                 f"a worker cannot see {stage.name}; "
                 "put the output on storage that the client and all workers share"

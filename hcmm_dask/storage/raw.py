@@ -26,6 +26,7 @@ from hcmm_dask.numerics.convert import copy_values
 from hcmm_dask.planning.axis import Box
 from hcmm_dask.storage.boxes import overlapped
 from hcmm_dask.storage.locations import Location
+from hcmm_dask.storage.transfer import Data, download
 
 BOUNCE_BYTES = 256 * 1024
 """Small enough to stay in a core's cache between the read and the cast."""
@@ -106,7 +107,7 @@ class Region(NamedTuple):
             offset = self.offset + index * self.strides[0]
             yield from Region(self.dtype, self.strides[1:], offset, out).batches(limit, gap)
 
-    def unpack(self, data: bytes | NDArray[np.uint8], pitch: int) -> None:
+    def unpack(self, data: Data | NDArray[np.uint8], pitch: int) -> None:
         """Fill `out` from bytes in which its rows lie `pitch` apart."""
         strides = (pitch, *self.strides[1:])
         copy_values(self.out, np.ndarray(self.out.shape, self.dtype, data, strides=strides))
@@ -200,7 +201,7 @@ def fill_from_remote(location: Location, layout: Layout, box: Box, out: NDArray[
             yield from batch.cut(1) if batch.gap() > REQUEST_GAP_BYTES else [batch]
 
     def fetch(region: Region) -> None:
-        data = location.read("", region.offset, region.offset + region.extent())
+        data = download(location, "", region.offset, region.offset + region.extent())
         if data is None:
             raise unseen(location.name)
         if len(data) != region.extent():

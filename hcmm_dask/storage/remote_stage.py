@@ -6,8 +6,8 @@
         commit/<token>/       the metadata of a commit under way
 
 Everything in the output is a server-side copy of a staged object. A run looks at `owner` after it
-has staged its commit, and a newer run deletes that commit after it has written `owner`. So an
-older run either sees the newer one, or has nothing left to copy.
+has staged its commit, and a newer run deletes that commit between writing `owner` and its own
+step 1. So an older run either sees the newer one, or has nothing left to copy.
 
     step                                  xarray opens     product/ opens
     1  zarr.json := marker                nothing          the old product
@@ -25,11 +25,11 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 from hcmm_dask.errors import InputError, StorageError
-from hcmm_dask.storage.boxes import overlapped, together
+from hcmm_dask.storage.boxes import meanwhile, overlapped, together
 from hcmm_dask.storage.contraction import PRODUCT
 from hcmm_dask.storage.locations import Location
 from hcmm_dask.storage.objects import writable
@@ -62,6 +62,7 @@ class RemoteStage(Stage):
         self._displaced = self._has_left = False
         self._last_look: list[Any] = []
         self._pages: dict[str, bytes | None] = {}
+        self._latest = meanwhile(self._survey)  # while the operands are opened
 
     def require_space(self, size: int) -> None:
         """An object store does not say how much it will take."""
@@ -88,14 +89,21 @@ class RemoteStage(Stage):
         if self._displaced:  # as the journal's last page found out
             self._require_owner()
         known = self._found.keys
-        together(self._refresh, lambda: self._stage_commit(metadata, known))
+        self._latest = meanwhile(self._survey)
+        self._stage_commit(metadata, known)
         if not self._found.keys <= known:  # the marker must name all that it may leave behind
             self._stage_commit(metadata, self._found.keys)
         self._require_owner()
+        if older := self._older_commits():
+            unused = set(_under(self._found.staged, PIECES)) - set(map(_piece_key, chunks.values()))
+            self._staged.delete([*older, *unused])
         super().commit(chunks, metadata, approve)
 
-    @cached_property
+    @property
     def _found(self) -> _Survey:
+        return self._latest.result()
+
+    def _survey(self) -> _Survey:
         return _Survey(
             *together(
                 self._published.keys,
@@ -105,10 +113,6 @@ class RemoteStage(Stage):
                 lambda: self.root.read(MANIFEST),
             )
         )
-
-    def _refresh(self) -> _Survey:
-        self.__dict__.pop("_found", None)
-        return self._found
 
     def _is_vacant(self) -> bool:
         """What a commit that was cut off left behind is missed by nobody."""
@@ -131,9 +135,10 @@ class RemoteStage(Stage):
     @contextmanager
     def _locked(self) -> Iterator[None]:
         self._staged.write_first(OWNER, self._token.encode())
-        found = self._refresh()
-        self._delete(_under(found.staged, _COMMIT))
-        self._epoch = _epoch_of(found.manifest or b"")
+        if self._found.staged:  # or else a run that has come since is dealt with at the commit
+            self._latest = meanwhile(self._survey)
+            self._delete(self._older_commits())
+        self._epoch = _epoch_of(self._found.manifest or b"")
         try:
             yield
         except StorageError:
@@ -170,7 +175,7 @@ class RemoteStage(Stage):
             self._staged.delete(keys)
 
     def _delete_pieces(self, names: list[str]) -> None:
-        self._delete([f"{PIECES}/{name}" for name in names])
+        self._delete(list(map(_piece_key, names)))
 
     def _clear(self) -> None:
         self._delete(_under(self._found.staged, MANIFEST, JOURNAL, PIECES))
@@ -184,13 +189,17 @@ class RemoteStage(Stage):
     def _commit_key(self, key: str) -> str:
         return f"{_COMMIT}/{self._token}/{key}"
 
+    def _older_commits(self) -> list[str]:
+        own = self._commit_key("")
+        return [key for key in _under(self._found.staged, _COMMIT) if not key.startswith(own)]
+
     def _stage_commit(self, metadata: Mapping[str, bytes], old: set[str]) -> None:
         marker = commit_marker(_members(old | metadata.keys()))
         objects = {_MARKER: marker} | {f"group/{key}": data for key, data in metadata.items()}
         overlapped(lambda key: self._staged.write(self._commit_key(key), objects[key]), objects)
 
     def _publish(self, chunks: Mapping[str, str], metadata: Mapping[str, bytes]) -> None:
-        sources = {key: f"{PIECES}/{name}" for key, name in chunks.items()}
+        sources = {key: _piece_key(name) for key, name in chunks.items()}
         if lost := set(sources.values()) - self._found.staged:
             raise StorageError(
                 f"{len(lost)} finished chunks are missing from {self.root.name}; check that the "
@@ -216,6 +225,10 @@ class RemoteStage(Stage):
             for key, source in sources.items()
         ]
         together(*copies, self._require_owner)
+
+
+def _piece_key(name: str) -> str:
+    return f"{PIECES}/{name}"
 
 
 def _members(keys: Iterable[str]) -> set[str]:

@@ -8,12 +8,15 @@ from contextlib import contextmanager
 import fsspec
 import numpy as np
 import zarr
+from moto.core import DEFAULT_ACCOUNT_ID
+from moto.s3.models import s3_backends
 from moto.server import DomainDispatcherApplication, create_backend_app
 from werkzeug.serving import make_server
 from werkzeug.wrappers import Request, Response
 
 KEY, SECRET = "made-up-key-1234", "made-up/s3cr3t"
-_CODES = {403: "AccessDenied", 500: "InternalError", 503: "ServiceUnavailable"}
+_OBJECTS = s3_backends[DEFAULT_ACCOUNT_ID]["aws"]
+_CODES = {403: "AccessDenied", 404: "NoSuchKey", 500: "InternalError", 503: "ServiceUnavailable"}
 
 
 class S3:
@@ -43,6 +46,13 @@ class S3:
     def keys(self, url):
         prefix = url.removeprefix("s3://")
         return sorted(path.removeprefix(prefix + "/") for path in self.files.find(url))
+
+    def put_directly(self, url, data):
+        """With no request, so that `intercept` may call it."""
+        _OBJECTS.put_object(*url.removeprefix("s3://").split("/", 1), data)
+
+    def holds(self, url):
+        return _OBJECTS.get_object(*url.removeprefix("s3://").split("/", 1)) is not None
 
     def _serve(self, environment, start):
         request = Request(environment, populate_request=False)

@@ -19,29 +19,15 @@ import zarr
 
 import hcmm_dask as hcmm
 from hcmm_dask.lab.faults import Paced, Strike
-from hcmm_dask.storage import locations
 from hcmm_dask.storage.access import options_for
 from hcmm_dask.storage.locations import parse_location
 from hcmm_dask.storage.objects import Objects, writable
 from tests.storage.reading import refusal
-from tests.storage.s3 import KEY, SECRET, serving
+from tests.storage.s3 import KEY, SECRET
 from tests.support import assert_within_tolerance, eventually, gaussian, multiply_with, store
 
 A, B = gaussian(40, 30), gaussian(30, 20)
 EYE = np.eye(30)
-
-
-@pytest.fixture(scope="module")
-def _server():
-    with serving() as s3:
-        yield s3
-
-
-@pytest.fixture
-def s3(_server, monkeypatch):
-    monkeypatch.setattr(locations, "RETRY_PAUSES", (0, 0))
-    yield _server
-    _server.intercept = None
 
 
 @pytest.fixture
@@ -244,6 +230,22 @@ def test_an_older_run_that_stalls_changes_nothing_of_a_newer_one(s3, out, multip
         assert "a newer run has taken over" in refusal(older.result)
     assert s3.files.cat(out, recursive=True, on_error="omit") == published
     assert_within_tolerance(s3.load(out), 2 * A, B)
+
+
+def test_an_older_run_that_came_unseen_has_nothing_left_to_copy(s3, out, multiply):
+    older = [f"{out}.hcmm-partial/{key}" for key in ("commit/older/marker", "pieces/older")]
+    left = []
+
+    def arrive_after_the_survey(request):
+        if request.method == "PUT" and request.path.endswith("/owner"):
+            for url in older:
+                s3.put_directly(url, b"older")
+        if is_step("mark the group", request, out):
+            left.append([url for url in older if s3.holds(url)])
+
+    s3.intercept = arrive_after_the_survey
+    multiply(A, B, out)
+    assert left == [[]]
 
 
 def test_an_older_run_leaves_the_stage_of_a_live_newer_one_alone(s3, out, client, multiply):

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from hcmm_dask.errors import CorruptDataError
 from hcmm_dask.storage.raw import CHECKSUM_BYTES
+from hcmm_dask.storage.transfer import Data
 
 Json = Mapping[str, Any]
 
@@ -36,7 +37,7 @@ class DirectCodec(NamedTuple):
     def size(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
 
-    def decode(self, stored: bytes) -> NDArray[Any]:
+    def decode(self, stored: Data) -> NDArray[Any]:
         data = np.frombuffer(stored, np.uint8)
         for step in reversed(self.steps):
             data = _checked(data) if step == CHECKSUM else _undo(step, data)
@@ -51,21 +52,22 @@ class LibraryCodec(NamedTuple):
 
     metadata: Json
 
-    def decode(self, stored: bytes) -> NDArray[Any]:
+    def decode(self, stored: Data) -> NDArray[Any]:
         import zarr
         from zarr.buffer.cpu import Buffer
         from zarr.storage import MemoryStore, StorePath
 
         objects: dict[str, Any] = {}
         array = zarr.Array.from_dict(StorePath(MemoryStore(objects)), dict(self.metadata))
-        objects[array.metadata.encode_chunk_key((0,) * array.ndim)] = Buffer.from_bytes(stored)
+        key = array.metadata.encode_chunk_key((0,) * array.ndim)
+        objects[key] = Buffer.from_bytes(bytes(stored))
         return np.asarray(array[...])
 
 
 Codec = DirectCodec | LibraryCodec
 
 
-def decode_chunk(codec: Codec, stored: bytes, name: str) -> NDArray[Any]:
+def decode_chunk(codec: Codec, stored: Data, name: str) -> NDArray[Any]:
     try:
         return codec.decode(stored)
     except (ImportError, MemoryError):

@@ -23,6 +23,7 @@ from hcmm_dask.storage.formats.container import digest
 from hcmm_dask.storage.formats.single_file import file_version, open_binary
 from hcmm_dask.storage.locations import Location
 from hcmm_dask.storage.source import Source
+from hcmm_dask.storage.transfer import download
 
 _NUMCODECS_NAMES = {
     h5py.h5z.FILTER_DEFLATE: "zlib",
@@ -135,7 +136,7 @@ class RemoteChunksSource(Hdf5Source):
         if chunk is None:
             copy_values(out[part.in_box], np.full((1,) * out.ndim, self._fill))
             return
-        data = self._location.read("", chunk.byte_offset, chunk.byte_offset + chunk.size)
+        data = download(self._location, "", chunk.byte_offset, chunk.byte_offset + chunk.size)
         if data is None:
             raise raw.unseen(self.name)
         # A set bit marks a filter that the writer skipped for this chunk.

@@ -22,6 +22,7 @@ from hcmm_dask.storage.formats.container import digest
 from hcmm_dask.storage.locations import Location
 from hcmm_dask.storage.mapping import CAN_MAP, map_box
 from hcmm_dask.storage.source import Source
+from hcmm_dask.storage.transfer import download
 
 _NO_CHUNK = 2**64 - 1
 """The offset that a shard's index gives a chunk that was never written."""
@@ -160,7 +161,7 @@ class ZarrSource(Source):
             read = partial(self._read_raw, self._layout, chunk, out)
             found = self.location.attempt("read", chunk.key, read)
         else:
-            data = self.location.read(chunk.key, chunk.start, chunk.stop)
+            data = download(self.location, chunk.key, chunk.start, chunk.stop)
             found = data is not None
             if data is not None:
                 values = decode_chunk(self.codec, data, f"{self.name}/{chunk.key}")

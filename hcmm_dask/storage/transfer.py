@@ -1,0 +1,129 @@
+"""Moving chunks and pieces to and from a store.
+
+Each thread reads its own panels, so the cost of a request counts several times over. On S3,
+obstore needs a third of s3fs's processor time, and does not hold the GIL. It is given the address
+and credentials that s3fs has settled on, and only its successes are believed: whatever else it
+answers, s3fs is asked again, and decides what is missing, worth another try, or an error.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+import threading
+from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
+from functools import lru_cache, partial
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from hcmm_dask.storage.access import is_s3
+from hcmm_dask.storage.locations import Location
+
+if TYPE_CHECKING:
+    from obstore.store import S3Credential, S3Store
+    from s3fs import S3FileSystem
+
+T = TypeVar("T")
+Data = bytes | memoryview
+
+# Any other option may say how to encrypt, whom to bill, or which proxy and certificate to use.
+_SHARED_OPTIONS = {"anon", "endpoint_url", "key", "profile", "secret", "token", "use_ssl"}
+_SHARED_OPTIONS |= {"region_name", "max_pool_connections", "retries"}
+_SHARED_OPTIONS |= {"client_kwargs", "config_kwargs", "max_concurrency", "use_listings_cache"}
+_PLAIN_PATH = re.compile(r"[\w.-]+(/\.?[\w=-][\w.=-]*)+", re.ASCII)
+"""Both clients spell these alike."""
+_LEASE = timedelta(minutes=10)  # botocore renews credentials that have less than this left
+_PROCESS = os.getpid()  # obstore's threads do not survive a fork
+
+
+def download(location: Location, key: str, start: int = 0, stop: int | None = None) -> Data | None:
+    """As `Location.read`, for a `start` that is not negative."""
+
+    def get(store: S3Store, name: str) -> Data:
+        wanted: Any = {"range": (start, stop)} if stop else {"range": {"offset": start}}
+        return memoryview(store.get(name, options=wanted if start or stop else None).bytes())
+
+    return _by_obstore(location, key, get) or location.read(key, start, stop)
+
+
+def upload(location: Location, key: str, data: bytes) -> None:
+    def put(store: S3Store, name: str) -> object:
+        return store.put(name, data, use_multipart=False)
+
+    if not _by_obstore(location, key, put):
+        filesystem, path = location.filesystem, location.path(key)
+        location.attempt("write", key, lambda: filesystem.pipe_file(path, data))
+
+
+def _by_obstore(location: Location, key: str, request: Callable[[S3Store, str], T]) -> T | None:
+    if not is_s3(location.url) or os.getpid() != _PROCESS:
+        return None
+    if not _PLAIN_PATH.fullmatch(path := location.path(key)):
+        return None
+    bucket, _, name = path.partition("/")
+    return _bucket(location.filesystem, bucket).attempt(request, name)
+
+
+class _Bucket:
+    def __init__(self, filesystem: S3FileSystem, name: str) -> None:
+        self._open = partial(_open, filesystem, name)
+        self._store: S3Store | None = None
+        self._given_up, self._has_worked = not _is_plain(filesystem), False
+        self._lock = threading.Lock()
+
+    def attempt(self, request: Callable[[S3Store, str], T], name: str) -> T | None:
+        if self._given_up and not self._has_worked:
+            return None
+        try:
+            with self._lock:
+                self._store = self._store or self._open()
+            answer = request(self._store, name)
+        except FileNotFoundError:
+            return None
+        except Exception:  # obstore may not be installed, or the bucket be in another region
+            self._given_up = True
+            return None
+        self._has_worked = True
+        return answer
+
+
+_bucket = lru_cache(maxsize=64)(_Bucket)
+
+
+def _is_plain(filesystem: S3FileSystem) -> bool:
+    from s3fs import S3FileSystem
+
+    return type(filesystem) is S3FileSystem and _SHARED_OPTIONS.issuperset(
+        [*filesystem.storage_options, *filesystem.client_kwargs, *filesystem.config_kwargs]
+    )
+
+
+def _open(filesystem: S3FileSystem, bucket: str) -> S3Store:
+    """Each setting is spelt out, since obstore would take its own from the environment."""
+    from obstore.store import S3Store
+
+    client = filesystem.s3.meta
+    return S3Store(
+        bucket,
+        endpoint=client.endpoint_url,
+        aws_endpoint_url_s3=client.endpoint_url,
+        region=client.region_name.replace("aws-global", "us-east-1"),
+        virtual_hosted_style_request=False,
+        skip_signature=filesystem.anon,
+        credential_provider=partial(_credentials, filesystem),
+        client_options={"allow_http": True, "read_timeout": "60s", "timeout": "1h"},
+        retry_config={"max_retries": 0},
+    )
+
+
+def _credentials(filesystem: S3FileSystem) -> S3Credential:
+    from fsspec.asyn import sync
+
+    async def of_session() -> tuple[str, str, str | None]:
+        found = await (await filesystem.session.get_credentials()).get_frozen_credentials()
+        return found.access_key, found.secret_key, found.token
+
+    given = filesystem.key, filesystem.secret, filesystem.token
+    key, secret, token = given if filesystem.key else sync(filesystem.loop, of_session)
+    expiry = datetime.now(UTC) + _LEASE
+    return {"access_key_id": key, "secret_access_key": secret, "token": token, "expires_at": expiry}

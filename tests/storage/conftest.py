@@ -1,0 +1,17 @@
+import pytest
+
+from hcmm_dask.storage import locations
+from tests.storage.s3 import serving
+
+
+@pytest.fixture(scope="module")
+def _server():
+    with serving() as s3:
+        yield s3
+
+
+@pytest.fixture
+def s3(_server, monkeypatch):
+    monkeypatch.setattr(locations, "RETRY_PAUSES", (0, 0))
+    yield _server
+    _server.intercept = None
