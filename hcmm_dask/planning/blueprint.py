@@ -188,8 +188,9 @@ class Blueprint:
         panel = side * max(map(len, tiling.parts)) * problem.precision.slab.itemsize
         if panel > limit:
             return 0
-        only_panel = side == (tiling.rows if tiling.holds_rows else tiling.columns).size
-        if only_panel or (problem.left.seekable and problem.right.seekable):
+        # With a thread for each panel, none comes back to what it has read of the other operand.
+        panels = (tiling.rows if tiling.holds_rows else tiling.columns).size / side
+        if panels <= self.resources.lanes or (problem.left.seekable and problem.right.seekable):
             return panel
         whole = (problem.left.size + problem.right.size) * problem.depth
         return min(limit, whole * problem.precision.slab.itemsize)

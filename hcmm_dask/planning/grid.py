@@ -67,7 +67,7 @@ def grid_tiling(problem: Problem, resources: Resources) -> Tiling:
 
 
 def _choices(problem: Problem, resources: Resources) -> Iterator[_Choice]:
-    heights, widths = _panel_choices(problem.left), _panel_choices(problem.right)
+    heights, widths = (_panel_choices(side, problem) for side in (problem.left, problem.right))
     pairs = (
         zip(heights, widths, strict=True)
         if problem.symmetric
@@ -85,14 +85,14 @@ def _choices(problem: Problem, resources: Resources) -> Iterator[_Choice]:
                 yield _evaluate(problem, resources, rows, columns, slab, parts, tiles)
 
 
-def _panel_choices(stored: Stored) -> list[Axis]:
+def _panel_choices(stored: Stored, problem: Problem) -> list[Axis]:
+    shortest = min(_SHORTEST_SIDE, stored.size)
+    sides = (-(-stored.size // count) for count in range(1, 9))
+    even = [side for side in sides if shortest <= side <= _LONGEST_SIDE]
     targets = [round(_SHORTEST_SIDE * 2 ** (step / 2)) for step in range(23)]
-    targets += [-(-stored.size // count) for count in range(1, 9)]
-    blocks = {
-        fit_block(stored.outer, stored.outer_chunks, target)
-        for target in targets
-        if min(_SHORTEST_SIDE, stored.size) <= target <= _LONGEST_SIDE
-    }
+    blocks = {fit_block(stored.outer, stored.outer_chunks, target) for target in targets + even}
+    if problem.remote_output and len(stored.outer) == 1:  # padding is dear to upload
+        blocks |= {(side,) for side in even}
     return [Axis(stored.outer, block) for block in sorted(blocks)]
 
 

@@ -105,14 +105,6 @@ class Location:
                 return read(self.path(key), start, stop)
             except _ABSENT:
                 return None
-            except KeyError:
-                if self.url.startswith("zip://"):
-                    return None  # how older releases of fsspec say that a member is missing
-                raise
-            except OSError as error:
-                if start == 0 and "InvalidRange" in str(error.__cause__):
-                    return b""  # S3 refuses every range of an empty object.
-                raise
 
         return self.attempt("read", key, read_if_present)
 
@@ -227,6 +219,18 @@ class Location:
             return file.read(max(0, stop - start))
 
     def _read_remote(self, path: str, start: int, stop: int | None) -> bytes:
+        try:
+            return self._read_range(path, start, stop)
+        except KeyError:
+            if self.url.startswith("zip://"):  # how older releases of fsspec miss a member
+                raise FileNotFoundError(path) from None
+            raise
+        except OSError as error:
+            if start == 0 and "InvalidRange" in str(error.__cause__):
+                return b""  # S3 refuses every range of an empty object.
+            raise
+
+    def _read_range(self, path: str, start: int, stop: int | None) -> bytes:
         if start == 0 and stop is None:
             return bytes(self.filesystem.cat_file(path))
         if start < 0 and "::" in self.url:  # fsspec's caches cannot count from the end.
