@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from hcmm_dask.errors import HcmmError, InputError
 from hcmm_dask.lab.faults import FaultyWorkers
+from hcmm_dask.lab.trial import largest_error
 from hcmm_dask.report.report import Report
 from hcmm_dask.terminal import run_command
 
@@ -104,8 +105,7 @@ def _frozen_once_busy(workers: FaultyWorkers, name: str) -> Iterator[None]:
 
 def _check(report: Report, a: NDArray[Any], b: NDArray[Any]) -> None:
     product = np.asarray(zarr.open_array(f"{report.output}/product", mode="r")[...])
-    norms = np.outer(np.linalg.norm(a, axis=1), np.linalg.norm(b, axis=0))
-    error = (abs(product - a @ b) / norms).max()
+    error = largest_error(product, a, b)
     allowed = report.plan.tolerance if product.dtype.kind == "f" else 0
     if not error <= allowed:
         raise HcmmError(f"{report.output} is off NumPy's by {error:.1e}, over {allowed:g}")

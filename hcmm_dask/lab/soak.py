@@ -19,6 +19,7 @@ import zarr
 
 from hcmm_dask.cluster.run import run_product
 from hcmm_dask.lab.faults import FaultyWorkers, Paced
+from hcmm_dask.lab.trial import largest_error
 from hcmm_dask.options import parse_options
 from hcmm_dask.planning.problem import Scheme
 
@@ -92,8 +93,8 @@ def _run_once(
     finally:
         saboteur.finished.set()
         saboteur.join()
-    allowed = report.plan.tolerance * np.outer(np.linalg.norm(a, axis=1), np.linalg.norm(b, axis=0))
-    if not (abs(np.asarray(zarr.open_array(folder / "c/product")[...]) - a @ b) <= allowed).all():
+    product = np.asarray(zarr.open_array(folder / "c/product")[...])
+    if not largest_error(product, a, b) <= report.plan.tolerance:
         raise AssertionError(f"wrong product of shape {m, k, n} with {options}")
     tally.update(runs=1, tiles=report.tiles, decoded=report.tiles_decoded)
     tally["runs with stragglers"] += bool(report.stragglers)

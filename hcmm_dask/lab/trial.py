@@ -54,11 +54,8 @@ class Trial:
 
     def error(self, tiles: dict[int, Array]) -> float:
         """The largest, in units of ‖aᵢ‖·‖bⱼ‖."""
-        errors = []
-        for tile, values in tiles.items():
-            norms = np.outer(*(np.linalg.norm(block, axis=1) for block in self._blocks(tile)))
-            errors.append(float((abs(values - self._tile(tile)) / norms).max()))
-        return max(errors)
+        pairs = ((values, *self._blocks(tile)) for tile, values in tiles.items())
+        return max(largest_error(values, a, b.T) for values, a, b in pairs)
 
     def _blocks(self, tile: int) -> tuple[Array, Array]:
         row, column = divmod(tile, self._grid.columns)
@@ -77,6 +74,12 @@ class Trial:
             values = np.tensordot(a, left, 1) @ np.tensordot(b, right, 1).T
             coded[share] = CodedShare(values, rows, columns)
         return coded
+
+
+def largest_error(product: Array, a: Array, b: Array) -> float:
+    """Against NumPy's `a @ b`, in the tolerance's units of ‖aᵢ‖·‖bⱼ‖."""
+    norms = np.outer(np.linalg.norm(a, axis=1), np.linalg.norm(b, axis=0))
+    return float((abs(product - a @ b) / norms).max())
 
 
 def _scaled(blocks: Array) -> tuple[Array, Exponents]:
