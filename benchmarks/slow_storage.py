@@ -1,6 +1,6 @@
 """hcmm-dask against dask.array, Zarr to Zarr, on an S3 emulator that delays every request.
 
-    python benchmarks/slow_storage.py [--unthrottled] [--scale S] [PRODUCT ...]
+    python benchmarks/slow_storage.py [--unthrottled | --scenario NAME] [--scale S] [PRODUCT ...]
 
 The products and the emulated workers are those of `hcmm bench`. Both contenders have the same S3
 settings, and are timed from opening the operands to a finished product. The emulator (moto, on
@@ -12,6 +12,7 @@ from __future__ import annotations
 import argparse
 import json
 import logging
+import math
 import multiprocessing
 import os
 import statistics
@@ -26,11 +27,13 @@ import fsspec
 
 from hcmm_dask.cluster.local import LocalWorkers
 from hcmm_dask.lab.bench_arena import Arena, open_arena
-from hcmm_dask.lab.bench_cases import SHAPES, Extent, Product
+from hcmm_dask.lab.bench_cases import SHAPES, Extent, Product, Scenario, phases_of
 from hcmm_dask.lab.bench_track import Track
 from hcmm_dask.storage.access import with_defaults
 
 BUCKET = "s3://benchmark"
+SCENARIOS = "healthy", "half-slow", "one-crawls", "one-freezes"
+PATIENCE = 4  # in dask.array's healthy times
 PRODUCTS = {name: SHAPES[name].product for name in ("square", "gram", "thin", "similarity")} | {
     "projection": Product(
         extent=Extent(12_288, 6144, 2048),
@@ -89,20 +92,28 @@ def arena_of(unthrottled: bool) -> Iterator[Arena]:
             yield arena
 
 
-def race(product: Product, track: Track, repeats: int) -> list[float]:
-    """The median seconds of hcmm-dask and of dask.array at its best, which take turns."""
+def race(track: Track, workers: int, product: Product, scenario: Scenario, repeats: int) -> str:
+    """The medians of hcmm-dask and of dask.array at its best, which take turns, as table cells."""
     workload = track.workload(product)
-    block, _ = track.best_for_dask(workload)
+    block, healthy = track.best_for_dask(workload)
     contenders = workload.with_hcmm, partial(workload.with_dask, block=block)
-    turns = [[track.time(one, workload).seconds for one in contenders] for _ in range(repeats)]
-    return [statistics.median(own) for own in zip(*turns, strict=True)]
+    give_up, turns = PATIENCE * healthy, []
+    for seed in range(repeats):
+        phases = phases_of(scenario, workers, healthy, seed)
+        turns.append([track.time(one, workload, phases, give_up).seconds for one in contenders])
+    ours, theirs = map(statistics.median, zip(*turns, strict=True))
+    if math.isinf(theirs):
+        return f"{ours:.1f} s | not done after {give_up:.0f} s | "
+    return f"{ours:.1f} s | {theirs:.1f} s | {theirs / ours:.2f} ×"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("products", nargs="*", metavar="PRODUCT", help=", ".join(PRODUCTS))
     parser.add_argument("--latency", type=float, default=0.05, help="seconds added to a request")
-    parser.add_argument("--unthrottled", action="store_true", help="two workers at full speed")
+    workers = parser.add_mutually_exclusive_group()
+    workers.add_argument("--unthrottled", action="store_true", help="two workers at full speed")
+    workers.add_argument("--scenario", choices=SCENARIOS, default="healthy")
     parser.add_argument("--scale", type=float, default=1.0, help="of every side and chunk")
     parser.add_argument("--repeats", type=int, default=3)
     given = parser.parse_args()
@@ -111,8 +122,9 @@ def main() -> None:
         print(f"{given.latency * 1000:g} ms added to a request, on {arena.description}\n")
         print("| Product | hcmm-dask | dask.array | Speed |\n|---|--:|--:|--:|")
         for name in given.products or PRODUCTS:
-            ours, theirs = race(PRODUCTS[name].scaled(given.scale), track, given.repeats)
-            print(f"| {name} | {ours:.1f} s | {theirs:.1f} s | {theirs / ours:.2f} × |", flush=True)
+            product = PRODUCTS[name].scaled(given.scale)
+            cells = race(track, arena.workers, product, given.scenario, given.repeats)
+            print(f"| {name} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":
