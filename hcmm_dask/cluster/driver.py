@@ -202,11 +202,11 @@ class Driver:
         return flight
 
     def _record_kept(self, flight: _Flight) -> None:
-        assert flight.receipt is not None
-        start = max(flight.submitted, flight.landed - flight.receipt.spent.total)
-        self.recorder.task(
-            flight.start, start, flight.landed, "kept", flight.receipt.encode_seconds
-        )
+        receipt = flight.receipt
+        assert receipt is not None
+        start = max(flight.submitted, flight.landed - receipt.spent.total)
+        stop = max(start, flight.landed - receipt.upload_seconds)
+        self.recorder.task(flight.start, start, stop, "kept", receipt.encode_seconds)
 
     def _require_progress(self, coordinator: Coordinator) -> None:
         self._require_scheduler()

@@ -98,6 +98,8 @@ class Receipt:
     pieces: Pieces = field(default_factory=Pieces)
     spent: Cost = field(default_factory=Cost)
     encode_seconds: float = 0.0
+    upload_seconds: float = 0.0
+    """The end of `spent`, when the thread has gone on to its next task."""
     bytes_read: int = 0
     bytes_written: int = 0
     error_bound: float = 0.0

@@ -127,7 +127,8 @@ class Task:
             secede()
             start = time.perf_counter()
             together(*self._uploads)
-            self.receipt.spent += Cost(write=time.perf_counter() - start)
+            self.receipt.upload_seconds = time.perf_counter() - start
+            self.receipt.spent += Cost(write=self.receipt.upload_seconds)
 
     @contextmanager
     def encoding(self) -> Iterator[None]:

@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 import threading
+import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
@@ -88,6 +89,16 @@ def test_a_job_reads_and_writes_s3_while_a_worker_is_frozen(s3, out, client, tmp
     assert urls[0] in attributes
     assert SECRET not in shown
     assert KEY not in shown
+
+
+def test_an_upload_does_not_count_as_a_thread_s_time(s3, out, multiply):
+    def slow_uploads(request):
+        if request.method == "PUT" and "/pieces/" in request.path:
+            time.sleep(1)
+
+    s3.intercept = slow_uploads
+    report = multiply(A, B, out)
+    assert 0 < max(worker.busy_seconds for worker in report.workers) <= report.seconds - 1
 
 
 DRIVER = """
