@@ -86,7 +86,7 @@ class RemoteStage(Stage):
     def commit(
         self, chunks: Mapping[str, str], metadata: Mapping[str, bytes], approve: Callable[[], None]
     ) -> None:
-        if self._displaced:  # as the journal's last page found out
+        if self._displaced:  # as a page of the journal found out
             self._require_owner()
         known = self._found.keys
         self._latest = meanwhile(self._survey)

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -70,6 +71,20 @@ def test_layers_cover_every_cell_of_every_part_once(m, k, n, lanes, symmetric, s
     assert sum(map(len, tiling.parts)) == k
     assert blueprint.memory_per_lane <= resources.memory_per_lane
     assert Tiling.from_json(tiling.to_json()) == tiling
+
+
+def test_little_padding_is_uploaded():
+    case = replace(problem(10_000, 384, 10_000, 625, symmetric=True), remote_output=True)
+    blueprint = draw_up(case, Resources(2, 2), Strategy())
+    assert blueprint.disk_bytes == 8 * case.entries
+
+
+@pytest.mark.parametrize(("lanes", "holds_more"), [(2, True), (64, False)])
+def test_a_thread_holds_the_other_operand_only_if_it_comes_back_to_it(lanes, holds_more):
+    case = problem(16_384, 512, 16_384, symmetric=True)
+    blueprint = draw_up(case, Resources(lanes, lanes), Strategy())
+    panel = 8 * case.depth * max(layer.share_shape[1] for layer in blueprint.tiling.layers)
+    assert (blueprint.held_bytes > panel) == holds_more
 
 
 def test_the_papers_strips_with_leftover_columns():

@@ -65,6 +65,10 @@ class S3:
             return list(self._application(environment, start))
 
 
+def client_of(request):
+    return "obstore" if "object_store" in request.headers["User-Agent"] else "s3fs"
+
+
 @contextmanager
 def serving():
     logging.getLogger("werkzeug").setLevel(logging.ERROR)

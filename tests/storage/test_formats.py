@@ -17,6 +17,7 @@ from hcmm_dask.errors import StorageError
 from hcmm_dask.storage.operands import open_operand
 from tests.storage.formats import FORMATS, sample_matrix
 from tests.storage.reading import contracted, evaluate, read, refusal
+from tests.storage.s3 import client_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
 
@@ -29,6 +30,7 @@ BOXES = [
     np.s_[9:9, 2:5],
 ]
 LOCAL_ONLY = {"hdf5-virtual", "hdf5-linked"}
+ON_S3 = ["hdf5-gzip", "netcdf3-records", "npy", "zarr2", "zarr3-other-codec", "zarr3-sharded"]
 
 
 @pytest.fixture(scope="module")
@@ -87,6 +89,19 @@ def test_a_url_reads_as_the_file_does(written, name):
     source.close()
     fsspec.filesystem("memory").rm(url, recursive=True)
     refusal(read, pickle.loads(pickle.dumps(source)), kind=StorageError)
+
+
+@pytest.mark.parametrize("name", ON_S3)
+def test_s3_reads_as_the_file_does(written, name, s3):
+    folder, text = written[name]
+    bucket = s3.bucket()
+    for path in filter(Path.is_file, Path(folder).rglob("*")):
+        s3.put_directly(f"{bucket}/{path.relative_to(folder)}", path.read_bytes())
+    source = open_operand(text.replace(str(folder), bucket), s3.options).source
+    clients = set()
+    s3.intercept = lambda request: clients.add(client_of(request))
+    assert_reads_boxes(source, BOXES[1:2])
+    assert "obstore" in clients
 
 
 def test_threads_share_a_source(written, name):

@@ -12,13 +12,9 @@ from hcmm_dask.storage.locations import parse_location
 from hcmm_dask.storage.pieces import OWNER, Shelf
 from hcmm_dask.storage.transfer import download, upload
 from tests.storage.reading import refusal
-from tests.storage.s3 import KEY, SECRET
+from tests.storage.s3 import KEY, SECRET, client_of
 
 DATA = bytes(range(200))
-
-
-def client_of(request):
-    return "obstore" if "object_store" in request.headers["User-Agent"] else "s3fs"
 
 
 @pytest.fixture
