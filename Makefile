@@ -20,7 +20,8 @@ test-long: $(READY)
 test-lowest: $(READY)
 	$(BIN)/pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --seed --python $(BIN)/python .venv-lowest
-	sed -nE 's/.*"([a-z0-9-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' pyproject.toml > .venv-lowest/pins.txt
+	tr , '\n' < pyproject.toml \
+		| sed -nE 's/.*"([a-z0-9-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' > .venv-lowest/pins.txt
 	$(BIN)/uv pip install --quiet --python .venv-lowest --constraint .venv-lowest/pins.txt \
 		--group dev --editable '.[s3]'
 	.venv-lowest/bin/pytest -n 2 --dist loadfile
