@@ -74,7 +74,7 @@ def test_layers_cover_every_cell_of_every_part_once(m, k, n, lanes, symmetric, s
 
 
 def test_little_padding_is_uploaded():
-    case = replace(problem(10_000, 384, 10_000, 625, symmetric=True), remote_output=True)
+    case = replace(problem(10_000, 384, 10_000, 1024, symmetric=True), remote_output=True)
     blueprint = draw_up(case, Resources(2, 2), Strategy())
     assert blueprint.disk_bytes == 8 * case.entries
 
