@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hcmm_dask.planning.axis import Box
+from hcmm_dask.planning.axis import Box, box_shape
+from hcmm_dask.storage.boxes import bounded, relative
 from hcmm_dask.storage.formats.container import digest
 from hcmm_dask.storage.source import Side, Source
 
@@ -26,6 +27,21 @@ class DerivedSource(Source):
 
     def close(self) -> None:
         self._stored.close()
+
+
+class PaddedSource(DerivedSource):
+    """`stored`, continued with `fill` to a larger shape."""
+
+    def __init__(self, stored: Source, shape: tuple[int, ...], fill: object) -> None:
+        super().__init__(stored, ("padded", shape, fill))
+        self.shape, self._fill = shape, fill
+
+    def read_into(self, box: Box, out: NDArray[Any]) -> None:
+        box = bounded(box, self.shape)
+        if (written := bounded(box, self._stored.shape)) != box:
+            out[...] = self._fill
+        if 0 not in box_shape(written):
+            self._stored.read_into(written, out[relative(written, box)])
 
 
 class TransposedSource(DerivedSource):

@@ -50,6 +50,33 @@ def test_floats_that_netcdf_never_wrote_are_missing(tmp_path, file_format, dtype
     )
 
 
+@pytest.mark.parametrize("labels", [None, 2, 5])
+@pytest.mark.parametrize(("dtype", "fill"), [("f4", None), ("f8", NAN), ("i2", -1)])
+def test_netcdf_variables_are_as_long_as_their_unlimited_dimension(tmp_path, dtype, fill, labels):
+    with netCDF4.Dataset(path := tmp_path / "file.nc", "w") as file:
+        file.createDimension("x", 2)
+        file.createDimension("t", None)
+        file.createVariable("short", dtype, ("x", "t"), fill_value=fill)[:, :3] = 7
+        file.createVariable("empty", dtype, ("t",), fill_value=fill)
+        file.createGroup("inner").createVariable("long", dtype, ("t",))[:5] = 1
+        if labels:
+            file.createVariable("t", "f8", ("t",))[:labels] = np.arange(labels)
+    expected = np.array([[7, 7, 7, NAN, NAN]] * 2)
+    source = open_operand(f"{path}#short").source
+    for box in (np.s_[:, :], np.s_[1:, :2], np.s_[:1, 2:4], np.s_[:, 4:]):
+        source.read_into(box, out := np.zeros_like(expected[box]))
+        np.testing.assert_array_equal(out, expected[box])
+    np.testing.assert_array_equal(read(f"{path}#empty"), [NAN] * 5)
+    assert open_operand(f"{path}#inner/long").source.shape == (5,)
+
+
+def test_plain_hdf5_is_not_padded_to_its_scale(tmp_path):
+    with h5py.File(tmp_path / "file.h5", "w") as file:
+        file.create_dataset("t", data=np.arange(5), maxshape=(None,)).make_scale()
+        file.create_dataset("v", data=np.ones(3), maxshape=(None,)).dims[0].attach_scale(file["t"])
+    assert "coordinate 't' has {'t': 5}" in refusal(open_operand, tmp_path / "file.h5")
+
+
 def stored_with(folder, values, **attributes):
     with h5py.File(folder / "file.h5", "w") as file:
         file.create_dataset("v", data=values).attrs.update(attributes)

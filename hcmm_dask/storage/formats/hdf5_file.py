@@ -5,11 +5,13 @@ from __future__ import annotations
 import posixpath
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import h5py
 import numpy as np
 
+from hcmm_dask.storage.derived import PaddedSource
 from hcmm_dask.storage.formats.container import NETCDF_FILL, Container, Variable
 from hcmm_dask.storage.formats.hdf5_source import (
     Hdf5Source,
@@ -33,19 +35,14 @@ class Hdf5File(Container):
     def __init__(self, location: Location) -> None:
         self._location = location
         self._file = open_file(location)
+        self._records = cache(_records)
 
     def variable(self, path: str) -> Variable | None:
         group, name = posixpath.split(path)
         for place in (posixpath.join(group, _NAMED_LIKE_A_DIMENSION + name), path):
             dataset = self._file.get(place or "/")
             if _is_variable(dataset):
-                axes = list(_axes(dataset))
-                scales = {dim: scale for dim, scale in axes if dim and scale}
-                dims = tuple(dim for dim, _ in axes)
-                attributes = _attributes(dataset)
-                if dataset.dtype.kind == "f" and float(dataset.fillvalue) == NETCDF_FILL:
-                    attributes.setdefault("_FillValue", NETCDF_FILL)
-                return Variable(self._source(place, dataset), dims, attributes, scales)
+                return self._variable(place, dataset)
         return None
 
     def paths(self, group: str) -> list[str]:
@@ -65,6 +62,21 @@ class Hdf5File(Container):
 
     def close(self) -> None:
         self._file.close()
+
+    def _variable(self, path: str, dataset: h5py.Dataset) -> Variable:
+        axes = list(_axes(dataset))
+        attributes = _attributes(dataset)
+        if dataset.dtype.kind == "f" and float(dataset.fillvalue) == NETCDF_FILL:
+            attributes.setdefault("_FillValue", NETCDF_FILL)
+        source = self._source(path, dataset)
+        shape = tuple(
+            max(length, self._records(dataset.file[scale])) if scale else length
+            for length, (_, scale) in zip(dataset.shape, axes, strict=True)
+        )
+        if shape != dataset.shape:
+            source = PaddedSource(source, shape, attributes.get("_FillValue", dataset.fillvalue))
+        scales = {dim: scale for dim, scale in axes if dim and scale}
+        return Variable(source, tuple(dim for dim, _ in axes), attributes, scales)
 
     def _source(self, path: str, dataset: h5py.Dataset) -> Source:
         location, name = self._location, f"{self._location.name}#{path}"
@@ -123,6 +135,21 @@ def _numbered_dimensions(dataset: h5py.Dataset) -> list[str | None]:
         if isinstance(node, h5py.Dataset) and node.is_scale and "_Netcdf4Dimid" in node.attrs
     }
     return [scales.get(int(number)) for number in dataset.attrs.get("_Netcdf4Coordinates", ())]
+
+
+def _records(scale: h5py.Dataset) -> int:
+    """The length of an unlimited NetCDF dimension, or else 0.
+
+    Each variable is stored only as far as it was written, and the longest sets the length.
+    """
+    netcdf = "_Netcdf4Dimid" in scale.attrs or "_NCProperties" in scale.file.attrs
+    if not netcdf or scale.maxshape[:1] != (None,):
+        return 0
+    lengths = [scale.shape[0]]
+    for reference, axis in scale.attrs.get("REFERENCE_LIST", ()):
+        with suppress(AttributeError, LookupError, ValueError):  # it may have been deleted
+            lengths.append(scale.file[reference].shape[axis])
+    return int(max(lengths))
 
 
 def _attributes(node: h5py.HLObject) -> dict[str, Any]:
