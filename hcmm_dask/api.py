@@ -167,9 +167,9 @@ def _taken(
 
 
 def _parsed(a: Any, b: Any, given: Keywords) -> Options:
-    """The options, with a warning where xarray would make something else of the operands."""
+    """The options, with a warning where the operands' own `@` would give something else."""
     options = parse_options(given)
-    if hasattr(a, "coords") and hasattr(b, "coords"):
+    if any(hasattr(a, labels) and hasattr(b, labels) for labels in ("coords", "axes")):
         from hcmm_dask.arrays.labels import disagreement
 
         if reason := disagreement(a, b, options):

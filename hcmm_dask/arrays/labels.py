@@ -1,4 +1,4 @@
-"""xarray's side of a product: the result's labels, and where xarray's `@` would disagree."""
+"""The labels of a result, and where the `@` of xarray or pandas would disagree with ours."""
 
 from __future__ import annotations
 
@@ -12,12 +12,27 @@ from hcmm_dask.options import Options
 from hcmm_dask.storage.contraction import Contraction
 from hcmm_dask.storage.coordinates import Coordinate
 
+_Table = pandas.DataFrame | pandas.Series
+
 
 def disagreement(a: object, b: object, options: Options) -> str | None:
     """Why `a @ b`, which goes by names and labels, is not this product by position."""
-    if not isinstance(a, xarray.DataArray) or not isinstance(b, xarray.DataArray):
+    if options.dim is not None:
         return None
-    if options.dim is not None or not a.dims or not 0 < b.ndim < 3:
+    if isinstance(a, xarray.DataArray) and isinstance(b, xarray.DataArray):
+        return _with_xarray(a, b, options)
+    if isinstance(a, _Table) and isinstance(b, _Table):
+        summed = a.axes[0 if options.transpose_a else -1]
+        if not summed.equals(b.axes[-1 if options.transpose_b else 0]):
+            return (
+                "The labels along the summed axis differ, and are ignored, where pandas's @ would "
+                "align them; reindex B first, or pass its to_numpy() to go by position"
+            )
+    return None
+
+
+def _with_xarray(a: xarray.DataArray, b: xarray.DataArray, options: Options) -> str | None:
+    if not a.dims or not 0 < b.ndim < 3:
         return None
     last = a.dims[-2 if options.transpose_a and a.ndim > 1 else -1]
     first = b.dims[-1 if options.transpose_b else 0]
@@ -53,7 +68,8 @@ def labelled(values: Any, contraction: Contraction) -> xarray.DataArray:
 def _variable(name: str, coordinate: Coordinate) -> xarray.Variable:
     if (original := coordinate.original) is not None:
         indexed = original.dims == (original.name,) and not _is_stacked(original)
-        values = original.to_index() if indexed else original.to_numpy()
+        text = original.dtype.kind in "SUT"  # an index would hold it as objects
+        values = original.to_index() if indexed and not text else original.to_numpy()
         return xarray.Variable(coordinate.dims, values, original.attrs, original.encoding)
     stored = xarray.Variable(coordinate.dims, coordinate.values, coordinate.attributes)
     return xarray.decode_cf(xarray.Dataset({name: stored}))[name].variable

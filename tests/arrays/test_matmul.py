@@ -260,6 +260,24 @@ def test_labels_of_every_kind_come_back_as_they_were(matmul):
     assert square.unstack("place_b").dims == ("date", "place", "date_b", "lat_b", "lon_b")
 
 
+@pytest.mark.parametrize("dtype", ["S1", "U1", "T", object])
+def test_text_labels_keep_their_dtype(matmul, dtype):
+    named = xarray.DataArray(np.ones((2, 3)), {"name": np.array(["a", "b"], dtype)}, ("name", "k"))
+    assert matmul(named, named[0], dim="k")["name"].dtype == named["name"].dtype
+
+
+def test_by_position_warns_where_pandas_would_align():
+    table = pandas.DataFrame([[1, 2], [3, 4], [5, 6]], columns=["a", "b"])
+    with pytest.warns(UserWarning, match="pandas's @"):
+        hcmm.plan(table.T, table[::-1], workers=1)
+    with pytest.warns(UserWarning, match="pandas's @"):
+        hcmm.plan(table, pandas.Series({"b": 1, "a": 2}), workers=1)
+    with warnings.catch_warnings(action="error"):
+        hcmm.plan(table.T, table, workers=1)
+        hcmm.plan(table, table, transpose_a=True, workers=1)
+        hcmm.plan(table, table[::-1], transpose_b=True, workers=1)
+
+
 def test_a_file_beside_a_data_array_brings_its_labels(matmul, tmp_path):
     times = pandas.date_range("2000-01-01", periods=23)
     xarray.DataArray(B, {"time": times}, ("k", "time"), "b").to_netcdf(tmp_path / "b.nc")
