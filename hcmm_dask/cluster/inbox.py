@@ -98,8 +98,7 @@ class Inbox:
     async def _outcome(self, future: Future[Any]) -> Receipt | Failure:
         try:
             if future.status == "error":
-                error = await future.exception()
-                return Failure(ClusterError(f"a task raised {type(error).__name__}: {error}"))
+                return Failure.of(await future.exception())
             if future.status == "finished":
                 # `Client.gather` batches its requests, so one frozen worker would hold up all.
                 reply = await scheduler_of(self._client).gather(keys=[future.key])

@@ -9,7 +9,7 @@ from typing import Literal
 
 from hcmm_dask.coding.codes import Code
 from hcmm_dask.dispatch.messages import Work
-from hcmm_dask.errors import HcmmError
+from hcmm_dask.errors import ClusterError, HcmmError
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.numerics.precision import Precision
 from hcmm_dask.planning import costs
@@ -112,3 +112,9 @@ class Failure:
     """Returned and not raised: the run recovers, so workers' logs need no traceback."""
 
     error: HcmmError
+
+    @classmethod
+    def of(cls, error: BaseException) -> Failure:
+        if isinstance(error, HcmmError):
+            return cls(error)
+        return cls(ClusterError(f"a task raised {type(error).__name__}: {error}"))

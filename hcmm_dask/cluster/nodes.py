@@ -11,6 +11,8 @@ from a worker that may have frozen since.
 
 from __future__ import annotations
 
+import logging
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -27,13 +29,14 @@ from hcmm_dask.coding import decoding
 from hcmm_dask.coding.codes import Share
 from hcmm_dask.coding.solving import solve
 from hcmm_dask.dispatch.messages import Add, Decode, Multiply
-from hcmm_dask.errors import ClusterError, HcmmError
+from hcmm_dask.errors import HcmmError
 from hcmm_dask.numerics.buffers import Array, Buffers
 from hcmm_dask.numerics.sums import FloatSum, add_partials
 from hcmm_dask.planning.tiling import Region
 from hcmm_dask.storage.cells import window
 
 T = TypeVar("T")
+logger = logging.getLogger("distributed.worker.hcmm")  # so the dashboard shows it
 
 
 @dataclass
@@ -149,11 +152,11 @@ def _guarded(
             result = run(task)
         task.upload()
         return result
-    except (Abandoned, HcmmError) as error:
+    except Exception as error:
+        if not isinstance(error, Abandoned | HcmmError):
+            logger.error("A task failed:\n%s", traceback.format_exc())  # as text, without frames
         _drop_tracebacks(error)
-        return Failure(
-            error if isinstance(error, HcmmError) else ClusterError("the task was released")
-        )
+        return Failure.of(error)
 
 
 def _drop_tracebacks(error: BaseException | None) -> None:

@@ -53,7 +53,7 @@ class Task:
         """Dask cannot interrupt a thread, so the task looks whether it was released."""
         state = self._worker.state.tasks.get(self._key)
         if state is None or state.state == "cancelled":
-            raise Abandoned
+            raise Abandoned("it was released")
 
     def step(self, step: Step) -> AbstractContextManager[object]:
         self.checkpoint()

@@ -4,6 +4,7 @@ import gc
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import dask
 import numpy as np
@@ -11,6 +12,9 @@ import pytest
 from distributed import Client, LocalCluster, Security
 
 import hcmm_dask as hcmm
+from hcmm_dask.cluster.job import Hooks
+from hcmm_dask.cluster.nodes import Relay
+from hcmm_dask.cluster.workspace import Desk, Workspace
 from hcmm_dask.lab.faults import Paced
 from tests.support import assert_within_tolerance, eventually, gaussian, load, multiply_with, store
 
@@ -32,7 +36,9 @@ def on_scheduler(dask_scheduler):
 
 
 def on_worker(dask_worker):
-    ours = [x for x in gc.get_objects() if type(x).__name__ in ("Workspace", "Desk", "Relay")]
+    # gc.get_objects() would hold on to a tuple that a task is still building, and so break it.
+    kinds = Workspace, Desk, Relay
+    ours = [x for x in gc.get_referrers(*kinds) if type(x) in kinds]
     threads = [thread.name for thread in threading.enumerate() if thread.name.startswith("hcmm")]
     return len(ours), threads, sorted(map(str, dask_worker.state.tasks))
 
@@ -67,16 +73,32 @@ def test_nothing_of_ours_stays(client, operands, tmp_path, ending, code):
     assert theirs.result() == 3
 
 
-def test_a_failed_task_leaves_nothing_for_the_garbage_collector(client, operands, tmp_path):
-    """An idle worker may not run it for hours."""
-    (tmp_path / "a/c/1/0").write_bytes(b"not what zstd wrote")
+class OutOfMemory(Hooks):
+    def before_writing(self, values):
+        raise MemoryError("no room for the tile")
+
+
+@contextmanager
+def leaving_no_garbage(client):
+    """An idle worker may not run the collector for hours."""
     client.run(gc.disable)
     try:
-        with pytest.raises(hcmm.StorageError, match="does not decode"):
-            hcmm.multiply(*operands, tmp_path / "c", client=client, profile=(4, 4))
+        yield
         eventually(lambda: not any(count for count, _, _ in client.run(on_worker).values()))
     finally:
         client.run(gc.enable)
+
+
+def test_a_failed_task_leaves_nothing_for_the_garbage_collector(client, operands, tmp_path):
+    (tmp_path / "a/c/1/0").write_bytes(b"not what zstd wrote")
+    with leaving_no_garbage(client), pytest.raises(hcmm.StorageError, match="does not decode"):
+        hcmm.multiply(*operands, tmp_path / "c", client=client, profile=(4, 4))
+
+
+def test_an_unforeseen_error_is_logged_and_leaves_nothing_either(client, operands, tmp_path):
+    with leaving_no_garbage(client), pytest.raises(hcmm.ClusterError, match="MemoryError: no room"):
+        multiply_with(OutOfMemory(), *operands, tmp_path / "c", client, profile=(4, 4))
+    assert "in before_writing" in str(client.get_worker_logs())
 
 
 def test_two_jobs_share_a_cluster(client, operands, tmp_path):
