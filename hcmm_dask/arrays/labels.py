@@ -65,7 +65,7 @@ def labelled(values: Any, contraction: Contraction) -> xarray.DataArray:
     return product
 
 
-def _variable(name: str, coordinate: Coordinate) -> xarray.Variable:
+def _variable(name: str, coordinate: Coordinate) -> Any:
     if (original := coordinate.original) is not None:
         indexed = original.dims == (original.name,) and not _is_stacked(original)
         text = original.dtype.kind in "SUT"  # an index would hold it as objects

@@ -90,6 +90,14 @@ def test_a_virtual_dataset_without_its_files_is_not_read_as_zeros(tmp_path):
     assert "file.h5 is gone" in refusal(read, operand, kind=StorageError)
 
 
+def test_an_irregular_chunk_grid_is_refused(tmp_path):
+    metadata = Path(FORMATS["zarr3"](tmp_path, MATRIX), "zarr.json")
+    edges = [[1, length - 1] for length in MATRIX.shape]
+    grid = {"name": "rectilinear", "configuration": {"kind": "inline", "chunk_shapes": edges}}
+    metadata.write_text(json.dumps(json.loads(metadata.read_text()) | {"chunk_grid": grid}))
+    assert "has a rectilinear chunk grid" in refusal(open_operand, metadata.parent)
+
+
 @pytest.mark.parametrize(
     ("change", "expected"),
     [

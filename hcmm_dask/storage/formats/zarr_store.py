@@ -161,7 +161,7 @@ def array_location(array: zarr.Array[Any]) -> Location | None:
         store = store._store
     if isinstance(store, LocalStore):
         return parse_location(store.root / array.path)
-    if isinstance(store, ZipStore):
+    if isinstance(store, ZipStore) and store.path:  # or else it reads from an open file
         return zipped(parse_location(store.path)) / array.path
     if not isinstance(store, FsspecStore):
         return None
@@ -188,10 +188,9 @@ def _source(location: Location, node: Json) -> ZarrSource:
                 f"{location.name} holds pickled Python objects, which are never loaded; "
                 "if you trust it, write it again as numbers or strings"
             )
+    chunks = _stored_chunks(location, node)
     # Zarr checks the metadata, and knows every spelling of a data type and a fill value.
     array = zarr.Array.from_dict(StorePath(MemoryStore()), dict(node))
-    if any(size < 1 for size, length in zip(array.chunks, array.shape, strict=True) if length):
-        raise ValueError(f"its chunks have the shape {array.chunks}")
     dtype = np.dtype(object) if array.dtype.kind in "OT" else array.dtype.newbyteorder("=")
     fill = np.zeros((), dtype)
     if array.fill_value is not None:
@@ -199,18 +198,33 @@ def _source(location: Location, node: Json) -> ZarrSource:
     if node["zarr_format"] == 2:
         keys = Keys(".zarray", (), node.get("dimension_separator") or ".")
         codec = version_2_codec(node, dtype)
-        return ZarrSource(location, array.shape, array.chunks, fill, keys, codec, None)
+        return ZarrSource(location, array.shape, chunks, fill, keys, codec, None)
     # Zarr fills in the settings that the stored metadata leave to their defaults.
     metadata: Any = array.metadata
     encoding = metadata.chunk_key_encoding.to_dict()
     prefix = {"default": ("c",), "v2": ()}[encoding["name"]]
     keys = Keys("zarr.json", prefix, encoding["configuration"]["separator"])
-    chunks = tuple(node["chunk_grid"]["configuration"]["chunk_shape"])
     codecs = [codec.to_dict() for codec in metadata.codecs]
     if sharding := _sharding(chunks, codecs):
         chunks, codecs = array.chunks, codecs[0]["configuration"]["codecs"]
     codec = version_3_codec(node, dtype, chunks, codecs)
     return ZarrSource(location, array.shape, chunks, fill, keys, codec, sharding)
+
+
+def _stored_chunks(location: Location, node: Json) -> tuple[int, ...]:
+    """Checked here, since newer releases of Zarr take a size of 0 for 1 and read fill values."""
+    if node["zarr_format"] == 2:
+        sizes = node["chunks"]
+    elif (grid := node["chunk_grid"])["name"] == "regular":
+        sizes = grid["configuration"]["chunk_shape"]
+    else:
+        raise InputError(
+            f"{location.name} has a {grid['name']} chunk grid, and only a regular one is read; "
+            "write it again with chunks of one size"
+        )
+    if any(size < 1 for size, length in zip(sizes, node["shape"], strict=True) if length):
+        raise ValueError(f"its chunks have the shape {sizes}")
+    return tuple(map(int, sizes))
 
 
 def _sharding(shard: tuple[int, ...], codecs: list[Json]) -> Sharding | None:
