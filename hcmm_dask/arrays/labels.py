@@ -57,7 +57,9 @@ def labelled(values: Any, contraction: Contraction) -> xarray.DataArray:
     variables = {name: _variable(name, coordinate) for name, coordinate in coordinates.items()}
     stacked = [found for name in contraction.dims if (found := _stacked(name, coordinates))]
     plain = {name: one for name, one in variables.items() if not any(name in s for s in stacked)}
-    product = xarray.DataArray(xarray.Variable(contraction.dims, values), plain, name="product")
+    # The constructor would copy the labels deeply, which crashes NumPy 2.1 if they are StringDType.
+    product = xarray.DataArray(xarray.Variable(contraction.dims, values), name="product")
+    product = product.assign_coords(plain)
     for index in stacked:
         product = product.assign_coords(index)
         for name in index:

@@ -262,8 +262,11 @@ def test_labels_of_every_kind_come_back_as_they_were(matmul):
 
 @pytest.mark.parametrize("dtype", ["S1", "U1", "T", object])
 def test_text_labels_keep_their_dtype(matmul, dtype):
-    named = xarray.DataArray(np.ones((2, 3)), {"name": np.array(["a", "b"], dtype)}, ("name", "k"))
-    assert matmul(named, named[0], dim="k")["name"].dtype == named["name"].dtype
+    names = np.array(["a", "b"], dtype)
+    named = xarray.DataArray(np.ones((2, 3)), dims=("name", "k"))
+    named = named.assign_coords(name=names, alias=("name", names))
+    product = matmul(named, named[0], dim="k")
+    assert product["name"].dtype == product["alias"].dtype == names.dtype
 
 
 def test_by_position_warns_where_pandas_would_align():
