@@ -70,6 +70,17 @@ def test_netcdf_variables_are_as_long_as_their_unlimited_dimension(tmp_path, dty
     assert open_operand(f"{path}#inner/long").source.shape == (5,)
 
 
+def test_netcdf_records_that_h5py_has_deleted_copied_or_linked(tmp_path):
+    data = xarray.Dataset({"v": ("t", [1, 2]), "gone": ("t", [3, 4])}, {"t": [5, 6]})
+    data.to_netcdf(tmp_path / "file.nc", unlimited_dims=["t"])
+    with h5py.File(tmp_path / "file.nc", "a") as file, h5py.File(tmp_path / "new.h5", "w") as new:
+        del file["gone"]
+        file.copy("t", new)
+        new["v"] = h5py.ExternalLink("file.nc", "v")
+    assert read(tmp_path / "file.nc").tolist() == read(f"{tmp_path}/new.h5#v").tolist() == [1, 2]
+    assert read(f"{tmp_path}/new.h5#t").tolist() == [5, 6]
+
+
 def test_plain_hdf5_is_not_padded_to_its_scale(tmp_path):
     with h5py.File(tmp_path / "file.h5", "w") as file:
         file.create_dataset("t", data=np.arange(5), maxshape=(None,)).make_scale()

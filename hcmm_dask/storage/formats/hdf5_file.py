@@ -147,7 +147,8 @@ def _records(scale: h5py.Dataset) -> int:
         return 0
     lengths = [scale.shape[0]]
     for reference, axis in scale.attrs.get("REFERENCE_LIST", ()):
-        with suppress(AttributeError, LookupError, ValueError):  # it may have been deleted
+        # The variable may have been deleted, or left behind when the scale was copied.
+        with suppress(AttributeError, LookupError, OSError, RuntimeError, ValueError):
             lengths.append(scale.file[reference].shape[axis])
     return int(max(lengths))
 
