@@ -23,7 +23,7 @@ import numpy as np
 from hcmm_dask.cluster.checks import run_check
 from hcmm_dask.cluster.encoding import Encoder
 from hcmm_dask.cluster.job import Failure, Order, Receipt
-from hcmm_dask.cluster.task import Abandoned, Task
+from hcmm_dask.cluster.task import Task
 from hcmm_dask.cluster.workspace import Workspace
 from hcmm_dask.coding import decoding
 from hcmm_dask.coding.codes import Share
@@ -153,7 +153,7 @@ def _guarded(
         task.upload()
         return result
     except Exception as error:
-        if not isinstance(error, Abandoned | HcmmError):
+        if not isinstance(error, HcmmError):
             logger.error("A task failed:\n%s", traceback.format_exc())  # as text, without frames
         _drop_tracebacks(error)
         return Failure.of(error)

@@ -12,6 +12,7 @@ from hcmm_dask.cluster.job import Job, Order, Receipt, Step
 from hcmm_dask.cluster.workspace import Workspace
 from hcmm_dask.coding.codes import Share
 from hcmm_dask.dispatch.messages import Multiply
+from hcmm_dask.errors import ClusterError
 from hcmm_dask.numerics.buffers import Array, Buffers
 from hcmm_dask.numerics.precision import DType
 from hcmm_dask.numerics.sums import FloatSum, IntegerSum
@@ -19,10 +20,6 @@ from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.tiling import Layer, Region
 from hcmm_dask.storage.boxes import together
 from hcmm_dask.storage.panels import Panel
-
-
-class Abandoned(Exception):  # noqa: N818 (it is no error)
-    """Nobody wants this task's result any more."""
 
 
 class Task:
@@ -53,7 +50,7 @@ class Task:
         """Dask cannot interrupt a thread, so the task looks whether it was released."""
         state = self._worker.state.tasks.get(self._key)
         if state is None or state.state == "cancelled":
-            raise Abandoned("it was released")
+            raise ClusterError("the task was released")
 
     def step(self, step: Step) -> AbstractContextManager[object]:
         self.checkpoint()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hcmm_dask.numerics.convert import copy_values
 from hcmm_dask.planning.axis import Box, box_shape
 from hcmm_dask.storage.boxes import bounded, relative
 from hcmm_dask.storage.formats.container import digest
@@ -39,7 +40,7 @@ class PaddedSource(DerivedSource):
     def read_into(self, box: Box, out: NDArray[Any]) -> None:
         box = bounded(box, self.shape)
         if (written := bounded(box, self._stored.shape)) != box:
-            out[...] = self._fill
+            copy_values(out, np.asarray(self._fill))
         if 0 not in box_shape(written):
             self._stored.read_into(written, out[relative(written, box)])
 
