@@ -8,7 +8,6 @@ from prefect.artifacts import Artifact
 from prefect.client.schemas.objects import Artifact as Stored
 from prefect.runtime import deployment
 
-from hcmm_dask.errors import InputError
 from hcmm_dask.planning.plan import counted
 from hcmm_dask.report.history import History, load_history
 from hcmm_dask.report.report import Report
@@ -21,7 +20,7 @@ def recall() -> History:
         return History()
     try:
         history = load_history(json.loads(stored.data))
-    except (InputError, ValueError) as error:
+    except ValueError as error:
         get_run_logger().warning("Starting without the last run's speeds: %s", error)
         return History()
     get_run_logger().info(

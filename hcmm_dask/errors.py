@@ -5,7 +5,7 @@ class HcmmError(Exception):
     """The base of every error that hcmm-dask raises."""
 
 
-class InputError(HcmmError):
+class InputError(HcmmError, ValueError):
     """An operand, option or output path is at fault. The same call will fail again."""
 
 
@@ -19,3 +19,7 @@ class ClusterError(HcmmError):
 
 class CorruptDataError(StorageError):
     """Stored bytes arrived but do not decode, so the data is at fault and not its reader."""
+
+
+class AccessDeniedError(StorageError):
+    """A store refused a request. One that may not be listed says so of missing objects too."""

@@ -15,6 +15,7 @@ from distributed import Client, KilledWorker
 
 from hcmm_dask.arrays.copies import CHUNK_BYTES, Copy
 from hcmm_dask.arrays.scratch import put
+from hcmm_dask.cluster.probes import workers_with_package
 from hcmm_dask.errors import ClusterError, HcmmError, InputError
 from hcmm_dask.storage import raw
 from hcmm_dask.storage.boxes import overlapped
@@ -23,12 +24,13 @@ from hcmm_dask.storage.locations import Location, redact
 _GRAPH_BYTES = 2**20  # a tenth of the size at which Dask warns of a large graph
 
 
-def compute_into(copy: Copy, array: dask.array.Array, client: Client) -> None:
+def compute_into(copy: Copy, array: dask.array.Array, client: Client, timeout: float) -> None:
     if not array.size:
         return
     blocks = _without_data(array, copy.location).rechunk(copy.chunks)
     target: Any = copy
-    future = client.compute(dask.array.store(blocks, target, lock=False, compute=False))
+    stores = dask.array.store(blocks, target, lock=False, compute=False)
+    future = client.compute(stores, workers=workers_with_package(client, timeout))
     try:
         future.result()
     except HcmmError:

@@ -18,6 +18,7 @@ from hcmm_dask.storage import boxes, raw
 from hcmm_dask.storage.formats.codecs import DirectCodec
 from hcmm_dask.storage.formats.zarr_source import Keys, ZarrSource
 from hcmm_dask.storage.locations import Location
+from hcmm_dask.storage.source import Source
 
 CHUNK_BYTES = 8 * 2**20
 """Large enough to hide a request's latency, and small enough to be copied in little memory."""
@@ -99,6 +100,18 @@ class Copy(ZarrSource):
     def _require_store(self) -> None:
         """Every chunk was written, so one that is missing never stands for zeros."""
         raise raw.unseen(self.location.name)
+
+
+class Indexable:
+    """A source as something to copy from."""
+
+    def __init__(self, source: Source) -> None:
+        self._source, self.shape = source, source.shape
+
+    def __getitem__(self, box: Box) -> np.ndarray[Any, Any]:
+        values = np.empty(box_shape(box), self._source.dtype)
+        self._source.read_into(box, values)
+        return values
 
 
 def even_chunks(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:

@@ -18,14 +18,20 @@ from distributed import Client
 
 from hcmm_dask.arrays import views
 from hcmm_dask.arrays.computing import compute_into
-from hcmm_dask.arrays.copies import Copy, chunk_boxes, even_chunks
+from hcmm_dask.arrays.copies import Copy, Indexable, chunk_boxes, even_chunks
 from hcmm_dask.arrays.scratch import Scratch
 from hcmm_dask.errors import InputError
 from hcmm_dask.numerics.precision import DType
 from hcmm_dask.options import Options
 from hcmm_dask.storage.derived import transposed
-from hcmm_dask.storage.formats.zarr_store import array_location
-from hcmm_dask.storage.operands import Operand, place_of, refusal_of, require_numbers
+from hcmm_dask.storage.operands import (
+    Operand,
+    is_instance,
+    open_operand,
+    place_of,
+    refusal_of,
+    require_numbers,
+)
 
 OPERANDS = "operands"
 
@@ -37,7 +43,8 @@ class Inputs:
 
     def __init__(self, options: Options, purpose: Purpose) -> None:
         self.scratch = Scratch(options)
-        self._skipna, self._purpose = options.skipna, purpose
+        self._skipna, self._timeout, self._purpose = options.skipna, options.timeout, purpose
+        self._dim = options.dim or ()
         self._known: dict[Hashable, tuple[Operand, object]] = {}
         """With the array itself, which keeps its address from being used again."""
         self._unwritten: list[tuple[Copy, Any]] = []
@@ -46,8 +53,10 @@ class Inputs:
         """An operand for an array object. What names a stored array is returned as it is."""
         if isinstance(given, str | os.PathLike | Operand):
             return given
-        if isinstance(given, zarr.Array) and array_location(given):
-            return given
+        if is_instance(given, "h5netcdf", "Variable"):
+            given = given._h5ds  # type: ignore[attr-defined]
+        if _is_sliceable(given):
+            return self._once(("opened", id(given)), given, lambda: self._opened(given))
         if is_instance(given, "xarray", "Dataset"):
             names = ", ".join(map(repr, list(given)[:20]))  # type: ignore[call-overload]
             raise InputError(
@@ -68,12 +77,20 @@ class Inputs:
         for copy, values in self._unwritten:
             copy.create()
             if isinstance(values, dask.array.Array):
-                compute_into(copy, values, client)
+                compute_into(copy, values, client, self._timeout)
             else:
                 copy.fill_from(values)
 
     def close(self) -> None:
         self.scratch.remove()
+
+    def _opened(self, array: object) -> Operand:
+        operand = open_operand(array)
+        if operand.address is not None:
+            return operand
+        source = operand.source
+        copy = self._copy(source.name, Indexable(source), source.dtype)
+        return replace(operand, source=copy.source)
 
     def _labelled(self, array: Any) -> Operand:
         variable = array.variable
@@ -82,8 +99,10 @@ class Inputs:
             values = self._once(id(data), data, lambda: self._lazy(data, variable))
         else:
             values = self._unlabelled(variable.data)
-        if self._purpose in ("plan", "verify"):  # the other coordinates may have to be computed
-            array = array.reset_coords(drop=True)
+        if self._purpose in ("plan", "verify"):  # labels may have to be computed, so take few
+            summed = [(name,) for name in self._dim if self._purpose == "verify"]
+            others = array.coords.keys() - array.xindexes.keys()
+            array = array.drop_vars([name for name in others if array[name].dims not in summed])
         return replace(Operand.labelled(values.source, array), location=values.location)
 
     def _unlabelled(self, array: Any) -> Operand:
@@ -162,11 +181,6 @@ class Inputs:
         return Operand.unlabelled(copy)
 
 
-def is_instance(value: object, module: str, name: str) -> bool:
-    """`isinstance` without an import: a library that is not loaded has made no objects."""
-    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
-
-
 def _is_xarrays(data: object) -> bool:
     return type(data).__module__.startswith("xarray.")
 
@@ -187,6 +201,13 @@ def _transposed(operand: Operand, axes: tuple[int, ...]) -> Operand:
 
 
 def _as_numpy(array: Any) -> np.ndarray[Any, Any]:
+    if any(is_instance(array, "pandas", name) for name in ("DataFrame", "Series")):
+        array = _from_pandas(array)
+    if isinstance(array, list | tuple) and array and isinstance(array[0], str | os.PathLike):
+        raise InputError(
+            f"An operand is a {type(array).__name__} of paths or other text; join the files with "
+            "xarray.open_mfdataset(paths)[variable], or name one"
+        )
     is_sparse = type(array).__module__.startswith(("scipy.sparse", "sparse."))
     converts = isinstance(array, list | tuple | range | int | float | complex)
     if is_sparse or dask.is_dask_collection(array) or not (converts or hasattr(array, "__array__")):
@@ -203,6 +224,24 @@ def _as_numpy(array: Any) -> np.ndarray[Any, Any]:
     if plain.dtype.kind in "biufc" and np.ma.is_masked(values):
         return np.ma.MaskedArray(plain, np.ma.getmask(values))
     return plain
+
+
+def _from_pandas(table: Any) -> Any:
+    """NumPy would get objects from columns that are nullable, or of bool beside numbers."""
+    columns = list(table.dtypes.items()) if table.ndim == 2 else [(table.name, table.dtype)]
+    dtypes = []
+    for name, dtype in columns:
+        dtypes.append(getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)))
+        if not isinstance(dtypes[-1], np.dtype) or dtypes[-1].kind not in "biufc":
+            raise InputError(
+                f"An operand's column {name!r} holds {dtype}, which cannot be multiplied; "
+                "convert it to a numeric dtype with astype, or leave it out with select_dtypes"
+            )
+    plain = all(isinstance(dtype, np.dtype) for _, dtype in columns)
+    if not columns or (plain and len({dtype.kind == "b" for dtype in dtypes}) == 1):
+        return table
+    dtype = np.result_type(*dtypes)
+    return np.ma.MaskedArray(table.to_numpy(dtype, na_value=dtype.type()), table.isna().to_numpy())
 
 
 def _memory_of(values: np.ndarray[Any, Any]) -> Hashable:

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import pandas
 import xarray
+from xarray.indexes import PandasMultiIndex
 
 from hcmm_dask.options import Options
 from hcmm_dask.storage.contraction import Contraction
-from hcmm_dask.storage.coordinates import Coordinate
+from hcmm_dask.storage.coordinates import Coordinate, values_of
 
 _Table = pandas.DataFrame | pandas.Series
 
@@ -37,8 +38,7 @@ def _with_xarray(a: xarray.DataArray, b: xarray.DataArray, options: Options) -> 
     last = a.dims[-2 if options.transpose_a and a.ndim > 1 else -1]
     first = b.dims[-1 if options.transpose_b else 0]
     shared = [name for name in a.dims if name in b.dims]
-    alignable = last == first and last in a.indexes and last in b.indexes
-    if alignable and not a.indexes[last].equals(b.indexes[last]):
+    if last == first and _differ(*(_indexes_along(one, last) for one in (a, b))):
         return (
             f"The labels of {last!r} differ, and without dim= they are ignored, where "
             f"xarray's @ would align them; pass dim={last!r} to align them"
@@ -50,6 +50,15 @@ def _with_xarray(a: xarray.DataArray, b: xarray.DataArray, options: Options) -> 
         f"Without dim=, A's {last!r} is summed with B's {first!r} by position, where xarray's @ "
         f"would sum over {shared or 'nothing'}; pass {advice} to say what you mean"
     )
+
+
+def _indexes_along(array: xarray.DataArray, dim: Hashable) -> dict[Hashable, pandas.Index]:
+    along = [name for name in array.xindexes if array[name].dims == (dim,)]
+    return {name: array[name].to_index() for name in along}
+
+
+def _differ(a: Mapping[Hashable, pandas.Index], b: Mapping[Hashable, pandas.Index]) -> bool:
+    return any(not a[name].equals(b[name]) for name in a.keys() & b.keys())
 
 
 def labelled(values: Any, contraction: Contraction) -> xarray.DataArray:
@@ -64,6 +73,9 @@ def labelled(values: Any, contraction: Contraction) -> xarray.DataArray:
         product = product.assign_coords(index)
         for name in index:
             product[name].attrs.update(variables[str(name)].attrs)
+    for name in plain.keys() - product.xindexes.keys():
+        if coordinates[name].indexed and len(coordinates[name].dims) == 1:
+            product = product.set_xindex(name)
     return product
 
 
@@ -71,7 +83,7 @@ def _variable(name: str, coordinate: Coordinate) -> Any:
     if (original := coordinate.original) is not None:
         indexed = original.dims == (original.name,) and not _is_stacked(original)
         text = original.dtype.kind in "SUT"  # an index would hold it as objects
-        values = original.to_index() if indexed and not text else original.to_numpy()
+        values = original.to_index() if indexed and not text else values_of(original)
         return xarray.Variable(coordinate.dims, values, original.attrs, original.encoding)
     stored = xarray.Variable(coordinate.dims, coordinate.values, coordinate.attributes)
     return xarray.decode_cf(xarray.Dataset({name: stored}))[name].variable
@@ -92,5 +104,6 @@ def _stacked(dim: str, coordinates: Mapping[str, Coordinate]) -> xarray.Coordina
         if coordinate.dims == (dim,) and coordinate.original is not None
     }
     index = original.indexes[original.name]
-    renamed = index.set_names([names[level] for level in index.names])
-    return xarray.Coordinates.from_pandas_multiindex(renamed, dim)
+    dtypes = {names[level]: values_of(original[level]).dtype for level in index.names}
+    renamed = index.set_names(list(dtypes))
+    return xarray.Coordinates.from_xindex(PandasMultiIndex(renamed, dim, dtypes))

@@ -63,6 +63,8 @@ class Lease:
 class LeasedStore(WrapperStore[Store]):
     """Every array and graph that can read the store holds the lease through it."""
 
+    changes_no_bytes = True
+
     def __init__(self, store: Store, lease: Lease | None = None) -> None:
         super().__init__(store)
         self._lease = lease

@@ -14,7 +14,7 @@ from distributed import Client
 from distributed.system import MEMORY_LIMIT
 from zarr.storage import FsspecStore, LocalStore
 
-from hcmm_dask.arrays.inputs import OPERANDS, Inputs, is_instance
+from hcmm_dask.arrays.inputs import OPERANDS, Inputs
 from hcmm_dask.arrays.lease import Lease, LeasedStore
 from hcmm_dask.arrays.scratch import Scratch
 from hcmm_dask.cluster.request import Request
@@ -26,7 +26,7 @@ from hcmm_dask.storage.boxes import whole
 from hcmm_dask.storage.contraction import PRODUCT
 from hcmm_dask.storage.formats.zarr_store import ZarrStore
 from hcmm_dask.storage.locations import Location
-from hcmm_dask.storage.operands import open_operands
+from hcmm_dask.storage.operands import is_instance, open_operands
 
 _OUTPUT = "product.zarr"
 _LABELLED = ("DataArray", "Variable")

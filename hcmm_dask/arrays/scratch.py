@@ -5,17 +5,15 @@ from __future__ import annotations
 import os
 import shutil
 import tempfile
-import time
 import uuid
-from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
-from distributed import Client, Future
+from distributed import Client
 from distributed.comm import get_address_host
 
-from hcmm_dask.cluster.roster import current_members
+from hcmm_dask.cluster.probes import probe
+from hcmm_dask.cluster.sealed import sealed
 from hcmm_dask.errors import InputError, StorageError
 from hcmm_dask.options import Options
 from hcmm_dask.planning.plan import format_size
@@ -23,9 +21,6 @@ from hcmm_dask.storage.locations import Location, parse_location
 from hcmm_dask.storage.objects import writable
 
 _SIGN = "sign"
-_POLL_SECONDS = 0.002
-_FIRST_ANSWER_SECONDS, _LATER_ANSWER_SECONDS = 10.0, 1.0
-"""Workers may be busy or frozen. One that cannot see the folder still fails when it reads."""
 _REMEDY = "pass scratch= a folder or URL that the client and all workers share"
 
 
@@ -68,18 +63,13 @@ class Scratch:
         if self._seen:
             return
         # Asking for os.stat costs a worker no import.
-        look = (_look, self.folder) if self.folder.remote else (os.stat, self.folder.path(_SIGN))
-        asked = {
-            client.submit(*look, key=f"scratch-{uuid.uuid4().hex}", workers=[address]): address
-            for address in current_members(client, self._timeout)
-        }
-        try:
-            blind = _first_to_fail(asked)
-        finally:
-            for future in asked:
-                future.release()
-        if blind is not None:
-            raise InputError(f"the worker at {blind} cannot see {self.folder.name}; {_REMEDY}")
+        look = (os.stat, self.folder.path(_SIGN))
+        call = sealed(_look, self.folder) if self.folder.remote else look
+        for address, error in probe(client, self._timeout, call, get_address_host).items():
+            if error is not None and not isinstance(error, ImportError):  # the job passes it over
+                raise InputError(
+                    f"the worker at {address} cannot see {self.folder.name}; {_REMEDY}"
+                )
         self._seen = True
 
     def remove(self, key: str = "") -> None:
@@ -118,18 +108,3 @@ def put(folder: Location, key: str, data: bytes | memoryview) -> None:
 def _look(folder: Location) -> None:
     if folder.read(_SIGN) is None:
         raise FileNotFoundError(folder.name)
-
-
-def _first_to_fail(asked: Mapping[Future[Any], str]) -> str | None:
-    """Only the futures' states are looked at, since a fetch would wait for a frozen worker."""
-    waiting, deadline = set(asked), time.monotonic() + _FIRST_ANSWER_SECONDS
-    while waiting and time.monotonic() < deadline:
-        if not (done := [future for future in waiting if future.done()]):
-            time.sleep(_POLL_SECONDS)
-            continue
-        if failed := [future for future in done if future.status == "error"]:
-            return asked[failed[0]]
-        hosts = {get_address_host(asked[future]) for future in done}
-        waiting = {future for future in waiting if get_address_host(asked[future]) not in hosts}
-        deadline = min(deadline, time.monotonic() + _LATER_ANSWER_SECONDS)
-    return None

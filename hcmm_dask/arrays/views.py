@@ -18,7 +18,8 @@ from dask.highlevelgraph import HighLevelGraph
 from hcmm_dask.errors import HcmmError
 from hcmm_dask.storage.conventions import DecodedSource, Encoding
 from hcmm_dask.storage.formats.detection import open_container
-from hcmm_dask.storage.formats.zarr_store import ZarrStore, array_location
+from hcmm_dask.storage.formats.zarr_handle import in_place
+from hcmm_dask.storage.formats.zarr_store import ZarrStore
 from hcmm_dask.storage.locations import Location, parse_location
 from hcmm_dask.storage.source import Source
 
@@ -111,7 +112,7 @@ def _opened(backend: Any) -> Stored | None:
             variable = container.variable(f"{group}/{backend.variable_name}".strip("/"))
         return Stored(variable.source, location) if variable else None
     array = backend._array if kind == "ZarrArrayWrapper" else backend
-    if isinstance(array, zarr.Array) and (place := array_location(array)):
+    if isinstance(array, zarr.Array) and (place := in_place(array)):
         variable = ZarrStore(place).variable("")
         return Stored(variable.source, place) if variable else None
     return None

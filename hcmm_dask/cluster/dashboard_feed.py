@@ -56,7 +56,10 @@ class Snapshot:
         )
 
     def to_json(self) -> str:
-        return json.dumps(self, default=vars)
+        """Without the causes of failures, which the page of format 1 does not know."""
+        return json.dumps(
+            self, default=lambda one: {k: v for k, v in vars(one).items() if k != "cause"}
+        )
 
     @classmethod
     def from_json(cls, text: str) -> Snapshot:

@@ -132,7 +132,7 @@ class Driver:
             return []
         attempt = self._by_key.pop(news.key)
         if isinstance(news.outcome, Failure):
-            return [self._failed(self._land(attempt), news.outcome.error)]
+            return [self._failed(self._land(attempt), news.outcome)]
         flight = self._flights[attempt]
         flight.receipt, flight.landed = news.outcome, self.now
         if isinstance(flight.start.work, Ping | Audit):
@@ -155,7 +155,8 @@ class Driver:
         )
         return [*map(messages.Left, gone), *([messages.Joined(newcomers)] if new else [])]
 
-    def _failed(self, flight: _Flight, error: HcmmError) -> messages.Failed:
+    def _failed(self, flight: _Flight, failure: Failure) -> messages.Failed:
+        error = failure.error
         if isinstance(error, InputError | DiskFullError):
             raise error
         if isinstance(error, ClusterError):  # its workspace may be what was lost
@@ -163,7 +164,7 @@ class Driver:
         self._last_error = error
         self.recorder.task(flight.start, flight.submitted, self.now, "failed")
         return messages.Failed(
-            flight.start.attempt, str(error), isinstance(error, CorruptDataError)
+            flight.start.attempt, str(error), isinstance(error, CorruptDataError), failure.unfit
         )
 
     def _follow(

@@ -10,6 +10,7 @@ from distributed import Client, Future
 
 from hcmm_dask.cluster import nodes
 from hcmm_dask.cluster.job import Job, Order
+from hcmm_dask.cluster.sealed import sealed
 from hcmm_dask.cluster.workspace import Workspace
 from hcmm_dask.dispatch.messages import Add, Decode, Multiply, Ping
 from hcmm_dask.planning.axis import even_spans
@@ -18,6 +19,7 @@ from hcmm_dask.planning.axis import even_spans
 class Graph:
     def __init__(self, client: Client, job: Job, encoded_bytes: int) -> None:
         self._client, self._job, self._encoded_bytes = client, job, encoded_bytes
+        self._opening = sealed(Workspace, job)
         self._workspaces: dict[str, Future[Any]] = {}
         self._token, self._submitted = uuid.uuid4().hex, 0
 
@@ -28,12 +30,12 @@ class Graph:
     def submit(self, worker: str, order: Order) -> Future[Any]:
         """The future of the last node. Releasing it releases them all."""
         work = order.work
-        if isinstance(work, Ping):
-            return self._node("ping", worker, nodes.ping)
         if worker not in self._workspaces:
-            self._workspaces[worker] = self._node("workspace", worker, Workspace, self._job)
+            self._workspaces[worker] = self._node("workspace", worker, *self._opening)
         common = self._workspaces[worker], order
         match work:
+            case Ping():
+                return self._node("ping", worker, nodes.ping, common[0])
             case Multiply() if work.share.plain:
                 return self._node("multiply", worker, nodes.multiply, *common)
             case Multiply():

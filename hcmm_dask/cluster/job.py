@@ -112,9 +112,13 @@ class Failure:
     """Returned and not raised: the run recovers, so workers' logs need no traceback."""
 
     error: HcmmError
+    unfit: bool = False
+    """Whether the worker is set up in such a way that it can do none of the job."""
 
     @classmethod
     def of(cls, error: BaseException) -> Failure:
         if isinstance(error, HcmmError):
             return cls(error)
+        if isinstance(error, ImportError):
+            return cls(ClusterError(f"cannot import what the job needs ({error})"), unfit=True)
         return cls(ClusterError(f"a task raised {type(error).__name__}: {error}"))

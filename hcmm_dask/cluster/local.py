@@ -10,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Self
 
 from dask.system import CPU_COUNT
@@ -84,7 +85,8 @@ class LocalWorkers:
         """Start one more worker, and return its name without waiting for it."""
         name = name or f"worker-{len(self.processes)}"
         command = [
-            *(sys.executable, "-m", "distributed.cli.dask_worker", self.cluster.scheduler_address),
+            *(sys.executable, "-P", "-m", "distributed.cli.dask_worker"),
+            *(self.cluster.scheduler_address, "--preload", _same_modules()),
             *("--name", name, "--no-nanny", "--nthreads", str(self._threads)),
             *("--host", LOOPBACK, "--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"),
             *("--memory-limit", str(self._memory_limit), "--local-directory", self._scratch),
@@ -128,6 +130,12 @@ class LocalWorkers:
         deadline = time.monotonic() + _CONNECT_SECONDS
         while self.cluster.scheduler.workers and time.monotonic() < deadline:
             time.sleep(0.01)
+
+
+def _same_modules() -> str:
+    """Code that lets a worker import the caller's modules, last so that none hides Python's own."""
+    folders = [str(Path(folder).absolute()) for folder in (*sys.path, "")]
+    return f"import sys; sys.path += [one for one in {folders!a} if one not in sys.path]"
 
 
 def default_members() -> list[Member]:

@@ -139,7 +139,7 @@ def check(workspace: Workspace, order: Order) -> Receipt | Failure:
     return _guarded(workspace, order, Receipt(), run_check)
 
 
-def ping() -> Receipt:
+def ping(workspace: Workspace) -> Receipt:
     return Receipt()
 
 

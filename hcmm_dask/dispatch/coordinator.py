@@ -133,6 +133,12 @@ class Coordinator:
         worker = attempt.worker
         worker.failures += 1
         worker.failures_in_a_row += 1
+        worker.cause = event.reason
+        if event.unfit:
+            self._forget(attempt)
+            self._dismiss(worker, Standing.UNFIT)
+            self._offer_again(attempt.work)
+            return
         self._set_standing(worker, Standing.RESTING)
         rest = _FIRST_REST * 2 ** min(worker.failures_in_a_row - 1, 10)
         self._set_alarm(self._now + min(rest, _LONGEST_REST), worker)
@@ -202,8 +208,9 @@ class Coordinator:
         for attempt in [*worker.queued.values(), *worker.running.values()]:
             self._stop(attempt)
             self._offer_again(attempt.work)
-        if standing is Standing.DISTRUSTED and not self.pool.present:
-            reason = f"worker {worker.name} returned wrong numbers, and no other is left"
+        if standing is not Standing.GONE and not self.pool.present:
+            fault = worker.cause if standing is Standing.UNFIT else "returned wrong numbers"
+            reason = f"worker {worker.name} {fault}, and no other is left"
             self._instructions.append(GiveUp(reason, blames_data=False))
 
     def _offer_again(self, work: Work) -> None:

@@ -96,6 +96,8 @@ class Failed:
     attempt: int
     reason: str
     blames_data: bool = False
+    unfit: bool = False
+    """Whether the worker would fail at any other work too, and for good."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -22,6 +22,8 @@ class Standing(Enum):
     """It has just failed, and waits so that it cannot fail its way through all the work."""
     GONE = auto()
     DISTRUSTED = auto()
+    UNFIT = auto()
+    """It lacks something that the job needs."""
 
 
 @dataclass(eq=False, slots=True)
@@ -46,6 +48,8 @@ class Worker:
     queued: dict[int, Attempt] = field(default_factory=dict)
     failures: int = 0
     failures_in_a_row: int = 0
+    cause: str | None = None
+    """Of its latest failure."""
     last_success: float = -math.inf
     stalls: int = 0
     """Attempts that it was late with and that others finished for it."""

@@ -50,6 +50,8 @@ def load_history(report: object) -> History:
                 f"{REPORT_FORMAT}; upgrade hcmm-dask"
             )
         return _from_workers(report["workers"])
+    except InputError:
+        raise
     except OSError as error:
         problem = f"cannot be read ({error.strerror})"
     except (KeyError, TypeError, ValueError):

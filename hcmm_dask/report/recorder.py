@@ -64,6 +64,7 @@ class Recorder:
                     busy_seconds=self._busy[address],
                     speed=speed,
                     trouble=trouble,
+                    cause=worker.cause,
                 )
             )
         return tuple(sorted(reports, key=lambda report: (len(report.name), report.name)))

@@ -28,6 +28,8 @@ class WorkerReport:
     speed: float | None
     """Over the median worker's; None if it was never measured."""
     trouble: Trouble | None
+    cause: str | None = None
+    """Why its latest task failed, if any did."""
 
 
 @dataclass(frozen=True)
@@ -174,7 +176,8 @@ def _worker_table(workers: tuple[WorkerReport, ...]) -> list[str]:
     for worker, name in names.items():
         speed = "" if worker.speed is None else f"{worker.speed:.2f}"
         row = f"  {name:<{width}}  {worker.shares:>6,}  {worker.busy_seconds:>5.1f} s  {speed:>5}"
-        lines.append(f"{row}  {worker.trouble or ''}".rstrip())
+        cause = f": {printable(worker.cause)}" if worker.cause else ""
+        lines.append(f"{row}  {worker.trouble or ''}{cause}".rstrip())
     if len(workers) > len(shown):
         lines.append(f"  and {len(workers) - len(shown):,} more")
     return lines

@@ -7,6 +7,7 @@ from typing import Any
 
 S3_PROTOCOLS = ("s3", "s3a")
 _WEB_PROTOCOLS = ("http", "https")
+_CACHES = ("blockcache", "filecache", "simplecache")
 _ONLY_WEB = {"allow_redirects", "auth", "cookies", "encoded", "get_client", "headers", "params"}
 _ONLY_WEB |= {"proxy", "proxy_auth", "proxy_headers", "server_hostname", "ssl"}
 _ALSO_WEB = {"block_size", "client_kwargs", "skip_instance_cache", "timeout"}
@@ -37,9 +38,12 @@ def options_for(url: str, given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def with_defaults(url: str, options: Mapping[str, Any]) -> Mapping[str, Any]:
-    """s3fs is set up for few large objects: ten connections, and a HEAD before every GET."""
+    if url.partition("::")[0] in _CACHES:
+        # A cache that outlives a job would serve the next one a file that has since changed.
+        return {"skip_instance_cache": True, "check_files": True, **options}
     if not is_s3(url):
         return options
+    # s3fs is set up for few large objects: ten connections, and a HEAD before every GET.
     client = {"max_pool_connections": 128, "retries": {"mode": "standard", "total_max_attempts": 3}}
     return {
         "max_concurrency": 1,

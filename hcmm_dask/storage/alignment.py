@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from hcmm_dask.errors import InputError
 from hcmm_dask.planning.axis import Box, box_shape
 from hcmm_dask.storage import boxes, raw
 from hcmm_dask.storage.conventions import holds_times
-from hcmm_dask.storage.coordinates import Coordinate
+from hcmm_dask.storage.coordinates import Coordinate, levels_of, values_of
 from hcmm_dask.storage.derived import DerivedSource
 from hcmm_dask.storage.source import Source
 
@@ -29,12 +30,20 @@ _CALENDAR_ALIASES = {
 }
 
 
-def label_order(dim: str, a: Coordinate, b: Coordinate) -> NDArray[np.intp] | None:
-    """Where in B each of A's labels is, or None if they are in the same places."""
-    if a.same_labels(b):
+Labels = Mapping[str, Coordinate]
+
+
+def label_order(dim: str, a: Labels, b: Labels) -> NDArray[np.intp] | None:
+    """Where in B each of A's labels is, or None if they are in the same places.
+
+    A position's label is its value in every index that the two have along `dim`.
+    """
+    a, b = ({name: one for name, one in own.items() if one.dims == (dim,)} for own in (a, b))
+    pairs, related = _matching_indexes(dim, a, b)
+    if all(one.same_labels(other) for one, other in pairs):
         return None
-    left, right = _comparable(dim, a, b)
-    if left.equals(right):
+    left, right = _joined([_comparable(dim, *pair) for pair in pairs])
+    if left.equals(right) or not (related or left.isin(right).any()):
         return None
     only_a, only_b = left[~left.isin(right)], right[~right.isin(left)]
     if len(only_a) or len(only_b):
@@ -55,6 +64,42 @@ def label_order(dim: str, a: Coordinate, b: Coordinate) -> NDArray[np.intp] | No
                 "make them unique, or leave out dim= to multiply by position"
             )
     return np.asarray(right.get_indexer(left), np.intp)
+
+
+def _matching_indexes(
+    dim: str, a: Labels, b: Labels
+) -> tuple[list[tuple[Coordinate, Coordinate]], bool]:
+    """The coordinates to compare, and whether their names say that they label the same things."""
+    own = [[name for name, one in side.items() if one.indexed] for side in (a, b)]
+    stacks = [_levels(side.get(dim)) for side in (a, b)]
+    shared = [name for name in dict.fromkeys(own[0] + own[1]) if name in a and name in b]
+    if all(stacks) and len(stacks[0]) == len(stacks[1]) and set(stacks[0]) != set(stacks[1]):
+        return [(a[one], b[other]) for one, other in zip(*stacks, strict=True)], True
+    if any(stacks) and {*stacks[0], *stacks[1]} <= set(shared):
+        shared = [name for name in shared if name != dim]  # its tuples are only the levels again
+    if shared or not len(own[0]) == len(own[1]) == 1:
+        return [(a[name], b[name]) for name in shared], True
+    return [(a[own[0][0]], b[own[1][0]])], False
+
+
+def _levels(labels: Coordinate | None) -> list[str]:
+    return [] if labels is None or labels.original is None else levels_of(labels.original)
+
+
+def _joined(pairs: list[tuple[pandas.Index, pandas.Index]]) -> tuple[pandas.Index, pandas.Index]:
+    """Several indexes as one of tuples, in which every gap is None and so equals the others."""
+    import pandas
+
+    if len(pairs) == 1:
+        return pairs[0]
+    columns = (
+        [index.astype(object).where(index.notna(), None) for index in side]
+        for side in zip(*pairs, strict=True)
+    )
+    left, right = (
+        pandas.Index(list(zip(*side, strict=True)), object, tupleize_cols=False) for side in columns
+    )
+    return left, right
 
 
 def reordered(source: Source, axis: int, order: NDArray[np.intp]) -> Source:
@@ -126,12 +171,14 @@ def _comparable(dim: str, a: Coordinate, b: Coordinate) -> tuple[pandas.Index, p
             f"{calendars[1]} calendar in B; convert one with xarray's convert_calendar"
         )
     left, right = _decoded(dim, a), _decoded(dim, b)
+    if a.original is not None and b.original is not None and left.dtype == right.dtype == object:
+        left, right = values_of(a.original), values_of(b.original)  # and not their text
     # 0.1 in float32 is not 0.1 in float64, but it is what 0.1 rounds to.
     if left.dtype.kind == right.dtype.kind == "f":
         narrower = min(left.dtype, right.dtype, key=lambda dtype: dtype.itemsize)
         held = np.promote_types(narrower, np.float32)  # pandas has no index of float16.
         left, right = (labels.astype(narrower).astype(held) for labels in (left, right))
-    return pandas.Index(left), pandas.Index(right)
+    return pandas.Index(left, tupleize_cols=False), pandas.Index(right, tupleize_cols=False)
 
 
 def _calendar(labels: Coordinate) -> str:

@@ -98,10 +98,8 @@ def _by_name(a: Operand, b: Operand, names: tuple[str, ...]) -> tuple[Side, Side
     names = tuple(sorted(names, key=a.dims.index))
     left, right = _named(a, names), _named(b, names)
     for name, axis_a, axis_b in zip(names, left.inner, right.inner, strict=True):
-        if name in a.coordinates and name in b.coordinates:
-            order = label_order(name, a.coordinates[name], b.coordinates[name])
-            if order is not None:
-                right = replace(right, source=reordered(right.source, axis_b, order))
+        if (order := label_order(name, a.coordinates, b.coordinates)) is not None:
+            right = replace(right, source=reordered(right.source, axis_b, order))
         if a.source.shape[axis_a] != b.source.shape[axis_b]:
             raise InputError(
                 f"{name!r} has length {a.source.shape[axis_a]} in A, of shape {a.source.shape}, "

@@ -70,7 +70,7 @@ def parse_encoding(stored: Source, attributes: Mapping[str, Any]) -> Encoding | 
     """What the attributes ask for, or None if the stored numbers are the values."""
     if stored.dtype.kind not in "iufc":
         return None
-    if attributes.get("dtype") == "bool":
+    if str(attributes.get("dtype")) == "bool":
         return Encoding(stored.dtype, (), None, None, np.dtype(bool))
     meant = stored.dtype
     kind = {"true": "u", "false": "i"}.get(str(attributes.get("_Unsigned")).lower())

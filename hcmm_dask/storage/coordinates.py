@@ -5,6 +5,7 @@ Dates stay numbers with `units` and a `calendar`, so every calendar reaches the 
 
 from __future__ import annotations
 
+import operator
 import posixpath
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -31,6 +32,8 @@ class Coordinate:
     attributes: Mapping[str, Any] = field(default_factory=dict)
     original: xarray.DataArray | None = None
     """The object that it was made from, which may hold what no file can."""
+    indexed: bool = False
+    """Whether it is an index of its dimension, by which operands are aligned."""
 
     def same_labels(self, other: Coordinate) -> bool:
         """Whether both hold the same values, in the same order and on the same scale of time."""
@@ -46,8 +49,13 @@ class Coordinate:
         )
 
 
-def read_coordinates(container: Container, path: str, variable: Variable) -> dict[str, Coordinate]:
-    """The coordinates of the variable at `path`: along its dimensions, and those that it lists."""
+def read_coordinates(
+    container: Container, path: str, variable: Variable, *, may_lag: bool = False
+) -> dict[str, Coordinate]:
+    """The coordinates of the variable at `path`: along its dimensions, and those that it lists.
+
+    A variable that `may_lag` was opened earlier, and its labels may have been appended to since.
+    """
     group = posixpath.dirname(path)
     sizes = dict(zip(variable.dims, variable.source.shape, strict=True))
     listed = listed_names(variable.attributes) + listed_names(container.attributes(group))
@@ -64,9 +72,12 @@ def read_coordinates(container: Container, path: str, variable: Variable) -> dic
             shape = _label_sizes(stored, sizes)
             if shape is None or (name in sizes and list(shape) != [name]):
                 break
-            if all(sizes[dim] == size for dim, size in shape.items()):
-                reads[posixpath.basename(name)] = partial(_read, stored, tuple(shape))
-            elif posixpath.dirname(place) == group:
+            fits = operator.le if may_lag else operator.eq
+            if all(fits(sizes[dim], size) for dim, size in shape.items()):
+                own = {dim: sizes[dim] for dim in shape}
+                reads[posixpath.basename(name)] = partial(_read, stored, own, name in sizes)
+            elif posixpath.dirname(place) == group and name not in variable.scales:
+                # An HDF5 scale need not have a label for each position: it may hold bins' edges.
                 raise InputError(
                     f"{variable.source.name} has the sizes {sizes} but its coordinate {name!r} "
                     f"has {shape}; mend the file"
@@ -90,7 +101,7 @@ def coordinates_of(array: xarray.DataArray) -> dict[str, Coordinate]:
 
     coordinates = {}
     for name, labels in array.coords.items():
-        variable = xarray.Variable(labels.dims, labels.to_numpy(), labels.attrs)
+        variable = xarray.Variable(labels.dims, values_of(labels), labels.attrs)
         if variable.dtype.kind in "mM" or _holds_calendar_dates(variable.values):
             for key in ("units", "calendar", "dtype"):  # left over from before they were decoded
                 variable.attrs.pop(key, None)
@@ -98,8 +109,24 @@ def coordinates_of(array: xarray.DataArray) -> dict[str, Coordinate]:
             variable = coder.encode(variable, name)
         dims = tuple(map(str, variable.dims))
         values = _storable(variable.values)
-        coordinates[str(name)] = Coordinate(dims, values, dict(variable.attrs), labels)
+        indexed = name in array.xindexes and len(dims) == 1
+        coordinates[str(name)] = Coordinate(dims, values, dict(variable.attrs), labels, indexed)
     return coordinates
+
+
+def levels_of(labels: xarray.DataArray) -> list[str]:
+    """The names of the levels, if a MultiIndex holds these labels."""
+    index = getattr(labels.xindexes.get(labels.name), "index", None)
+    return list(map(str, index.names)) if index is not None and hasattr(index, "levels") else []
+
+
+def values_of(labels: xarray.DataArray) -> NDArray[Any]:
+    """xarray casts a level to the dtype that it would have without gaps, which ruins them."""
+    if labels.dtype.kind in "biuSU" and labels.name in levels_of(labels):
+        level = labels.indexes[labels.name].get_level_values(labels.name)
+        if level.hasnans:
+            return np.asarray(level)
+    return labels.to_numpy()
 
 
 def _holds_calendar_dates(values: NDArray[Any]) -> bool:
@@ -127,11 +154,11 @@ def _label_sizes(stored: Variable, sizes: Mapping[str | None, int]) -> dict[str,
     return shape if len(shape) == len(axes) else None
 
 
-def _read(stored: Variable, dims: tuple[str, ...]) -> Coordinate:
-    source = stored.source
-    values = np.empty(source.shape, source.dtype)
+def _read(stored: Variable, sizes: Mapping[str, int], indexed: bool) -> Coordinate:
+    source, dims = stored.source, tuple(sizes)
+    values = np.empty((*sizes.values(), *source.shape[len(dims) :]), source.dtype)
     try:
-        source.read_into(whole(source.shape), values)
+        source.read_into(whole(values.shape), values)
     finally:
         source.close()
     if values.ndim > len(dims):
@@ -143,10 +170,10 @@ def _read(stored: Variable, dims: tuple[str, ...]) -> Coordinate:
             values, numbers = np.empty(values.shape, encoding.dtype), values
             encoding.decode(numbers, values)
     spent = {*ENCODING_ATTRIBUTES, "_Encoding", "coordinates"}
-    if values.dtype == bool:
+    if values.dtype == bool or not isinstance(stored.attributes.get("dtype", ""), str):
         spent.add("dtype")
     attributes = {key: value for key, value in stored.attributes.items() if key not in spent}
-    return Coordinate(dims, _storable(values), attributes)
+    return Coordinate(dims, _storable(values), attributes, indexed=indexed)
 
 
 def _storable(values: NDArray[Any]) -> NDArray[Any]:

@@ -6,6 +6,7 @@ import errno
 import os
 import re
 import time
+import uuid
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,8 +14,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import unquote
 
-from hcmm_dask.errors import HcmmError, InputError, StorageError
+from hcmm_dask.errors import AccessDeniedError, HcmmError, InputError, StorageError
 from hcmm_dask.storage.access import options_for, with_defaults
+from hcmm_dask.storage.versions import local_version, local_versions, remote_versions
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
@@ -34,7 +36,6 @@ _SECRET_VARIABLES = re.compile(r"(AWS|AZURE|GOOGLE|FSSPEC)_.*(KEY|SECRET|TOKEN|C
 _PASSING_ERRORS = re.compile("Connect|Timeout|Payload|IncompleteRead|ResponseStreaming")
 _PASSING_ERRNOS = {errno.EAGAIN, errno.EBUSY, errno.EIO, errno.ESTALE}
 _PASSING_ERRNOS |= {getattr(errno, "EREMOTEIO", errno.EIO)}  # what s3fs makes of HTTP 500
-_VERSION_FIELDS = ("size", "ETag", "etag", "CRC", "mtime", "modify", "created", "Last-Modified")
 _ABSENT = (FileNotFoundError, IsADirectoryError, NotADirectoryError)
 
 
@@ -45,6 +46,8 @@ class Location:
     url: str
     """An absolute path or an fsspec URL. It may hold credentials, so show `name` instead."""
     options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    alias: str | None = field(default=None, compare=False)
+    """The absolute path as it was given, before symbolic links were followed. It is not pickled."""
 
     def __repr__(self) -> str:
         return f"<Location {self.name}>"
@@ -125,10 +128,11 @@ class Location:
         """Text that changes when a file does, and is empty if there is no such file."""
 
         def describe() -> str:
+            path = self.path(key)
             try:
                 if self.remote:
-                    return _remote_version(self._afresh().info(self.path(key)))
-                return _local_version(Path(self.path(key)).stat())
+                    return self._remote_versions({path: self._afresh().info(path)})[path]
+                return local_version(Path(path).stat())
             except _ABSENT:
                 return ""
 
@@ -139,12 +143,9 @@ class Location:
 
         def describe() -> dict[str, str]:
             if not self.remote:
-                return dict(_local_versions(self.url, ""))
-            found = self._afresh().find(self.path(), detail=True)
-            return {
-                path.removeprefix(self.path()).lstrip("/"): _remote_version(info)
-                for path, info in found.items()
-            }
+                return dict(local_versions(self.url))
+            found = self._remote_versions(self._afresh().find(self.path(), detail=True))
+            return {path.removeprefix(self.path()).lstrip("/"): one for path, one in found.items()}
 
         return self.attempt("list", "", describe)
 
@@ -158,10 +159,11 @@ class Location:
                 raise
             except Exception as error:
                 reason = self.explain(error)
+                kind = AccessDeniedError if self.remote and _is_denial(error) else StorageError
                 pause = next(pauses, None) if is_passing(error) else None
             # Raised outside the handler, so that the original and its secrets are not chained.
             if pause is None:
-                raise StorageError(f"Cannot {verb} {(self / key).name}: {reason}")
+                raise kind(f"Cannot {verb} {(self / key).name}: {reason}")
             time.sleep(pause)
 
     def explain(self, error: BaseException) -> str:
@@ -195,6 +197,14 @@ class Location:
         else:
             return filesystem, path
         raise InputError(f"Cannot open {self.name}: {reason}")
+
+    @cached_property
+    def _nonce(self) -> str:
+        """Equal within a run, and never between two."""
+        return uuid.uuid4().hex
+
+    def _remote_versions(self, listing: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
+        return remote_versions(self.filesystem, listing, self._nonce)
 
     def _afresh(self) -> AbstractFileSystem:
         self.filesystem.invalidate_cache()
@@ -255,7 +265,11 @@ def parse_location(
     elif is_url(text):
         url = text if text.endswith("://") or "?" in text else text.rstrip("/")
         return Location(url, options_for(url, storage_options or {}))
-    return Location(os.path.realpath(os.path.expanduser(text)))  # noqa: PTH111 (Path's can raise)
+    return local_location(os.path.expanduser(text))  # noqa: PTH111 (Path's can raise)
+
+
+def local_location(path: str) -> Location:
+    return Location(os.path.realpath(path), alias=str(Path(path).absolute()))
 
 
 def path_text(path: str | os.PathLike[str]) -> str:
@@ -284,6 +298,10 @@ def is_passing(error: BaseException) -> bool:
     )
 
 
+def _is_denial(error: BaseException) -> bool:
+    return isinstance(error, PermissionError) or getattr(error, "status", None) == 403
+
+
 def _option_secrets(value: object) -> Iterator[str]:
     if isinstance(value, str):
         yield value
@@ -293,20 +311,3 @@ def _option_secrets(value: object) -> Iterator[str]:
     elif isinstance(value, list | tuple):
         for item in value:
             yield from _option_secrets(item)
-
-
-def _local_version(status: os.stat_result) -> str:
-    return f"{status.st_size} {status.st_mtime_ns}"
-
-
-def _local_versions(folder: str, prefix: str) -> Iterator[tuple[str, str]]:
-    with os.scandir(folder) as entries:
-        for entry in entries:
-            if entry.is_dir():
-                yield from _local_versions(entry.path, f"{prefix}{entry.name}/")
-            else:
-                yield prefix + entry.name, _local_version(entry.stat())
-
-
-def _remote_version(info: Mapping[str, Any]) -> str:
-    return " ".join(str(info[name]) for name in _VERSION_FIELDS if name in info)

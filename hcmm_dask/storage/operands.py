@@ -5,22 +5,24 @@ from __future__ import annotations
 import itertools
 import os
 import posixpath
+import sys
 from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import zarr
 
-from hcmm_dask.errors import InputError
+from hcmm_dask.errors import AccessDeniedError, InputError
 from hcmm_dask.storage.boxes import overlapped
 from hcmm_dask.storage.conventions import DecodedSource, holds_times, parse_encoding
 from hcmm_dask.storage.coordinates import Coordinate, coordinates_of, listed_names, read_coordinates
 from hcmm_dask.storage.formats.container import Container, Variable
 from hcmm_dask.storage.formats.detection import SPARSE_REMEDY, SUPPORTED, open_container
-from hcmm_dask.storage.formats.zarr_store import ZarrStore, array_location
+from hcmm_dask.storage.formats.zarr_handle import ZarrHandle, in_place
+from hcmm_dask.storage.formats.zarr_store import ZarrStore
 from hcmm_dask.storage.locations import Location, is_url, parse_location, path_text, redact
 from hcmm_dask.storage.source import Source
 
@@ -83,27 +85,57 @@ def open_operands(
 
 
 def open_operand(operand: object, storage_options: Mapping[str, Any] | None = None) -> Operand:
-    """Open a path, URL or Zarr array. Only metadata and coordinates are read."""
+    """Open a path, a URL, a Zarr array or an h5py dataset. Only metadata and labels are read."""
     if isinstance(operand, Operand):
         return operand
-    location, fragment = _locate(operand, storage_options)
+    if isinstance(operand, str | os.PathLike):
+        return _open_stored(*_split_fragment(path_text(operand), storage_options))
+    if isinstance(operand, zarr.Array):
+        if location := in_place(operand):
+            return _open_stored(location, "")
+        store = ZarrHandle(operand)
+        variable = store.variable(operand.path)
+        assert variable is not None
+        return _decoded(store, operand.path, variable, may_lag=True)
+    if is_instance(operand, "h5py", "Dataset"):
+        from hcmm_dask.storage.formats.hdf5_file import Hdf5Handle
+
+        with closing(Hdf5Handle(operand)) as file:
+            return _decoded(file, file.path, file.own)
+    raise refusal_of(operand)
+
+
+def _open_stored(location: Location, fragment: str) -> Operand:
     if {".", ".."} & set(fragment.split("/")):
         raise InputError(f"#{fragment} is not a variable; name one inside {location.name}")
     container, inside = open_container(location)
     with closing(container):
         wanted = posixpath.join(inside, fragment).strip("/")
         path, variable = _choose(container, inside, wanted, location.name)
-        if contents := _other_than_numbers(variable):
-            raise InputError(
-                f"{variable.source.name} holds {contents}, which cannot be multiplied; "
-                "convert it to a numeric dtype with astype and save it again"
-            )
-        coordinates = read_coordinates(container, path, variable)
+        operand = _decoded(container, path, variable)
+    root = container.root if isinstance(container, ZarrStore) else location
+    return replace(operand, location=place_of(location), address=(root, path))
+
+
+def _decoded(
+    container: Container, path: str, variable: Variable, *, may_lag: bool = False
+) -> Operand:
+    """Every stored array gets its meaning here, however it arrived."""
+    if contents := _other_than_numbers(variable):
+        raise InputError(
+            f"{variable.source.name} holds {contents}, which cannot be multiplied; "
+            "convert it to a numeric dtype with astype and save it again"
+        )
     source = variable.source
     if encoding := parse_encoding(source, variable.attributes):
         source = DecodedSource(source, encoding)
-    root = container.root if isinstance(container, ZarrStore) else location
-    return Operand(source, variable.dims, coordinates, place_of(location), (root, path))
+    coordinates = read_coordinates(*container.home(path), variable, may_lag=may_lag)
+    return Operand(source, variable.dims, coordinates)
+
+
+def is_instance(value: object, module: str, name: str) -> bool:
+    """`isinstance` without an import: a library that is not loaded has made no objects."""
+    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
 
 
 def place_of(location: Location) -> str:
@@ -128,23 +160,13 @@ def refusal_of(operand: object) -> InputError:
         return InputError(
             f"An operand is a {library}sparse matrix ({kind.__name__}); {SPARSE_REMEDY}"
         )
+    if kind.__module__.startswith(("dask.dataframe", "dask_expr")):
+        return InputError(
+            f"An operand is a Dask {kind.__name__}; pass its to_dask_array(lengths=True)"
+        )
     return InputError(
         f"An operand cannot be a {kind.__name__}; pass an array, or the path of a {SUPPORTED} array"
     )
-
-
-def _locate(operand: object, options: Mapping[str, Any] | None) -> tuple[Location, str]:
-    """The file or store, and the variable asked for in it."""
-    if isinstance(operand, str | os.PathLike):
-        return _split_fragment(path_text(operand), options)
-    if isinstance(operand, zarr.Array):
-        if location := array_location(operand):
-            return location, ""
-        raise InputError(
-            f"Workers cannot open a Zarr array in a {type(operand.store).__name__}; "
-            "save it to a path or URL that they share"
-        )
-    raise refusal_of(operand)
 
 
 def _split_fragment(text: str, options: Mapping[str, Any] | None) -> tuple[Location, str]:
@@ -163,8 +185,15 @@ def _split_fragment(text: str, options: Mapping[str, Any] | None) -> tuple[Locat
     if entire.web:
         return readings[-1]
     places = [location for location, _ in readings]
-    found = overlapped(Location.exists, places) if entire.remote else map(Location.exists, places)
+    found = overlapped(_is_visible, places) if entire.remote else map(_is_visible, places)
     return next(itertools.compress(readings, found), readings[1])
+
+
+def _is_visible(location: Location) -> bool:
+    try:
+        return location.exists()
+    except AccessDeniedError:
+        return False
 
 
 def _choose(container: Container, inside: str, wanted: str, name: str) -> tuple[str, Variable]:

@@ -84,6 +84,8 @@ class Stage(ABC):
                 )
             profile = tuple(stored["profile"]) if stored["profile"] else None
             return Manifest(stored["fingerprint"], profile, Tiling.from_json(stored["tiling"]))
+        except InputError:
+            raise
         except (KeyError, TypeError, ValueError):
             return None
 

@@ -85,7 +85,8 @@ def test_plain_hdf5_is_not_padded_to_its_scale(tmp_path):
     with h5py.File(tmp_path / "file.h5", "w") as file:
         file.create_dataset("t", data=np.arange(5), maxshape=(None,)).make_scale()
         file.create_dataset("v", data=np.ones(3), maxshape=(None,)).dims[0].attach_scale(file["t"])
-    assert "coordinate 't' has {'t': 5}" in refusal(open_operand, tmp_path / "file.h5")
+    operand = open_operand(tmp_path / "file.h5")
+    assert (operand.source.shape, operand.dims, operand.coordinates) == ((3,), ("t",), {})
 
 
 def stored_with(folder, values, **attributes):

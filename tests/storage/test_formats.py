@@ -29,7 +29,7 @@ BOXES = [
     np.s_[3:35, 28:29],
     np.s_[9:9, 2:5],
 ]
-LOCAL_ONLY = {"hdf5-virtual", "hdf5-linked"}
+LOCAL_ONLY = {"hdf5-virtual"}
 ON_S3 = ["hdf5-gzip", "netcdf3-records", "npy", "zarr2", "zarr3-other-codec", "zarr3-sharded"]
 
 

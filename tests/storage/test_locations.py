@@ -2,8 +2,6 @@
 
 import pickle
 import threading
-from functools import partial
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import fsspec
 import numpy as np
@@ -33,39 +31,6 @@ SERVED = [
 @pytest.fixture(autouse=True)
 def no_pauses(monkeypatch):
     monkeypatch.setattr(locations, "RETRY_PAUSES", (0, 0))
-
-
-class Handler(SimpleHTTPRequestHandler):
-    """Python's own file server, which ignores ranges, with faults and no listings."""
-
-    def send_head(self):
-        status = self.server.intercept(self.path)
-        return self.send_error(status) if status else super().send_head()
-
-    def list_directory(self, path):
-        self.send_error(403)
-
-    def log_message(self, *arguments):
-        pass
-
-
-class Server(ThreadingHTTPServer):
-    request_queue_size = 64
-
-    def intercept(self, path):
-        return None
-
-
-@pytest.fixture
-def web(tmp_path):
-    with Server(("127.0.0.1", 0), partial(Handler, directory=tmp_path)) as server:
-        server.url = f"http://127.0.0.1:{server.server_port}"
-        server.publish = lambda name: FORMATS[name](tmp_path, MATRIX).replace(
-            str(tmp_path), server.url
-        )
-        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
-        yield server
-        server.shutdown()
 
 
 @pytest.fixture(scope="module")
@@ -105,7 +70,7 @@ def test_secrets_are_scrubbed_wherever_they_came_from(monkeypatch):
 
 @pytest.mark.parametrize("name", SERVED)
 def test_a_web_server_is_read_with_its_query(web, name):
-    url = web.publish(name)
+    url = web.publish(name, MATRIX)
     web.intercept = lambda path: None if "?signature=" in path else 401
     operand = open_operand(f"{url}?signature=s3cr3t-value")
     assert operand.location == url
@@ -114,7 +79,7 @@ def test_a_web_server_is_read_with_its_query(web, name):
 
 
 def test_passing_errors_are_retried_and_lasting_ones_name_the_chunk(web):
-    source = open_operand(web.publish("zarr3") + "?signature=s3cr3t-value").source
+    source = open_operand(web.publish("zarr3", MATRIX) + "?signature=s3cr3t-value").source
     for statuses, attempts in (([503, 429], None), ([503] * 9, 3), ([403] * 9, 1)):
         left = list(statuses)
         web.intercept = lambda path, left=left: left and "c/2/1" in path and left.pop()
@@ -129,7 +94,7 @@ def test_passing_errors_are_retried_and_lasting_ones_name_the_chunk(web):
 
 
 def test_requests_for_chunks_overlap(web):
-    source = open_operand(web.publish("zarr3")).source
+    source = open_operand(web.publish("zarr3", MATRIX)).source
     together = threading.Barrier(12, timeout=30)
     web.intercept = lambda path: "/c/" in path and together.wait() is None
     np.testing.assert_array_equal(read(source), MATRIX)

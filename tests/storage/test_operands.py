@@ -68,7 +68,7 @@ def test_zarr_objects_are_opened_where_they_live(tmp_path):
         operand = open_operand(zarr.open_array(store, mode="r"))
     assert operand.location == str(tmp_path / "zipped.zip")
     np.testing.assert_array_equal(read(operand.source), MATRIX)
-    assert "MemoryStore" in refusal(open_operand, zarr.ones((2, 2)))
+    assert open_operand(zarr.ones((2, 2))).location is None
 
 
 def test_an_operand_passes_through():

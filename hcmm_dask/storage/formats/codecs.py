@@ -7,14 +7,14 @@ two copies. Any other chunk is handed to Zarr.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import google_crc32c
 import numpy as np
 from numpy.typing import NDArray
 
-from hcmm_dask.errors import CorruptDataError
+from hcmm_dask.errors import CorruptDataError, InputError
 from hcmm_dask.storage.raw import CHECKSUM_BYTES
 from hcmm_dask.storage.transfer import Data
 
@@ -23,6 +23,8 @@ Json = Mapping[str, Any]
 CHECKSUM: Json = {"id": "crc32c"}
 _PLAIN_STEPS = {"blosc", "crc32c", "gzip", "zstd"}
 """Zarr 3's codecs from bytes to bytes. numcodecs decodes each without its settings."""
+_PACKAGES = {"imagecodecs": "imagecodecs", "pcodec": "pcodec", "zfpy": "zfpy", "grib": "kerchunk"}
+"""By the start of a codec's name."""
 
 
 class DirectCodec(NamedTuple):
@@ -73,10 +75,43 @@ def decode_chunk(codec: Codec, stored: Data, name: str) -> NDArray[Any]:
     except (ImportError, MemoryError):
         raise  # The fault of this worker, not of the data.
     except Exception as error:
+        described = {"filters": codec.steps} if isinstance(codec, DirectCodec) else codec.metadata
+        if missing := _missing_codec(described):
+            raise ImportError(f"{name} {missing}") from None
         reason = " ".join(str(error).split())
         raise CorruptDataError(
             f"Chunk {name} does not decode ({reason}); restore it from a copy"
         ) from error
+
+
+def require_codecs(name: str, metadata: Json) -> None:
+    if "pickle" in _numcodecs_names(metadata):
+        raise InputError(
+            f"{name} holds pickled Python objects, which are never loaded; "
+            "if you trust it, write it again as numbers or strings"
+        )
+    if missing := _missing_codec(metadata):
+        raise InputError(f"{name} {missing}")
+
+
+def _missing_codec(metadata: Json) -> str | None:
+    """Zarr finds out only when it decodes, and then it is like a damaged chunk."""
+    from numcodecs.registry import codec_registry, entries
+
+    for name in _numcodecs_names(metadata):
+        if name not in codec_registry and name not in entries:
+            package = _PACKAGES.get(name.partition("_")[0], "the package that provides it")
+            return f"needs the codec {name!r}, which is not installed; install {package}"
+    return None
+
+
+def _numcodecs_names(metadata: Json) -> Iterator[str]:
+    for step in filter(None, [*(metadata.get("filters") or ()), metadata.get("compressor")]):
+        yield step["id"]
+    for codec in metadata.get("codecs", ()):
+        if codec["name"].startswith("numcodecs."):
+            yield codec["name"].removeprefix("numcodecs.")
+        yield from _numcodecs_names(codec.get("configuration") or {})
 
 
 def version_2_codec(metadata: Json, dtype: np.dtype[Any]) -> Codec:

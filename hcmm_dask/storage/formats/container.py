@@ -43,6 +43,10 @@ class Container(ABC):
     def attributes(self, group: str) -> Mapping[str, Any]:
         """The attributes of a group."""
 
+    def home(self, path: str) -> tuple[Container, str]:
+        """Where the array at `path` really is, and its labels with it."""
+        return self, path
+
     def prefetch(self, paths: Iterable[str]) -> None:  # noqa: B027
         """Fetch at once what `variable` would otherwise wait for one path after another."""
 

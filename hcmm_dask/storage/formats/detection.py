@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import io
 import posixpath
 from functools import partial
 from typing import NamedTuple
 
-from hcmm_dask.errors import InputError, StorageError
+from hcmm_dask.errors import AccessDeniedError, InputError, StorageError
 from hcmm_dask.storage.boxes import together
 from hcmm_dask.storage.formats.container import Container
+from hcmm_dask.storage.formats.single_file import open_binary
 from hcmm_dask.storage.formats.zarr_store import METADATA_KEYS, ZarrStore, zipped
 from hcmm_dask.storage.locations import Location
 
@@ -16,8 +18,10 @@ SUPPORTED = "Zarr, NetCDF, HDF5 or .npy"
 SPARSE_REMEDY = "if it fits as a dense matrix, save matrix.toarray() with numpy.save"
 
 _HEAD_BYTES = 8192 + 8
+_HDF5 = b"\x89HDF\r\n\x1a\n"
 _HDF5_OFFSETS = (0, 512, 1024, 2048, 4096, 8192)
-"""HDF5's signature may follow a user's block of one of these sizes."""
+"""HDF5's signature may follow a user's block of any power of two from 512 bytes."""
+_ARCHIVERS_FILES = ("__MACOSX", ".DS_Store", "._", "Thumbs.db")
 
 
 class _Foreign(NamedTuple):
@@ -56,15 +60,17 @@ def open_container(location: Location) -> tuple[Container, str]:
         # A web server may answer any path below a file with the whole file.
         guess = location.remote and not location.web
         head = together(read_head, store.look_around)[0] if guess else read_head()
-    except StorageError:
-        # A web server may refuse to show a folder, and still serve the store in it.
-        if not location.web or store.node("") is None:
+    except StorageError as error:
+        # A server may refuse to show a folder, and still serve the store in it.
+        if not (location.web or isinstance(error, AccessDeniedError)) or store.node("") is None:
             raise
         head = None
     if head and (container := _open_file(location, head)):
         return container, ""
     if store.node("") is not None:
         return store.outermost()
+    if head and len(head) == _HEAD_BYTES and _has_large_user_block(location):
+        return _open_hdf5(location), ""
     raise InputError(_refusal(location, head))
 
 
@@ -78,27 +84,49 @@ def _open_file(location: Location, head: bytes) -> Container | None:
         from hcmm_dask.storage.formats.netcdf3 import NetCdf3File
 
         return NetCdf3File(location)
-    if any(head.startswith(b"\x89HDF\r\n\x1a\n", offset) for offset in _HDF5_OFFSETS):
-        from hcmm_dask.storage.formats.hdf5_file import Hdf5File
-
-        return Hdf5File(location)
+    if any(head.startswith(_HDF5, offset) for offset in _HDF5_OFFSETS):
+        return _open_hdf5(location)
     if head.startswith(b"PK\3\4"):
         return _open_zip(location)
     return None
 
 
+def _open_hdf5(location: Location) -> Container:
+    from hcmm_dask.storage.formats.hdf5_file import Hdf5File
+
+    return Hdf5File(location)
+
+
+def _has_large_user_block(location: Location) -> bool:
+    offset = 2 * _HDF5_OFFSETS[-1]
+    with open_binary(location) as file:
+        while offset < file.seek(0, io.SEEK_END):
+            file.seek(offset)
+            if file.read(len(_HDF5)) == _HDF5:
+                return True
+            offset *= 2
+    return False
+
+
 def _open_zip(location: Location) -> ZarrStore:
-    inside = zipped(location)
-    names = inside.children()
-    # Zipping a store's folder puts the store one level down.
-    for root in (inside, *(inside / name for name in names if len(names) == 1)):
-        if (store := ZarrStore(root)).node("") is not None:
-            return store
+    root = zipped(location)
+    # Zipping a store's folder puts the store one or more levels down.
+    while (store := ZarrStore(root)).node("") is None:
+        names = [name for name in root.children() if not name.startswith(_ARCHIVERS_FILES)]
+        if len(names) != 1 or not root.filesystem.isdir(root.path(names[0])):
+            raise _zip_refusal(location, names)
+        root /= names[0]
+    return store
+
+
+def _zip_refusal(location: Location, names: list[str]) -> InputError:
     if {"format.npy", "data.npy", "shape.npy"} <= set(names):
-        raise InputError(f"{location.name} is a SciPy sparse matrix; {SPARSE_REMEDY}")
+        return InputError(f"{location.name} is a SciPy sparse matrix; {SPARSE_REMEDY}")
     if any(name.endswith(".npy") for name in names):
-        raise InputError(f"{location.name} is a .npz archive; unzip it and pass one .npy file")
-    raise InputError(f"{location.name} is a zip file with no Zarr store; convert it to {SUPPORTED}")
+        return InputError(f"{location.name} is a .npz archive; unzip it and pass one .npy file")
+    return InputError(
+        f"{location.name} is a zip file with no Zarr store; convert it to {SUPPORTED}"
+    )
 
 
 def _refusal(location: Location, head: bytes | None) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import posixpath
+from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cache
@@ -11,17 +12,14 @@ from typing import Any
 import h5py
 import numpy as np
 
+from hcmm_dask.errors import InputError
 from hcmm_dask.storage.derived import PaddedSource
 from hcmm_dask.storage.formats.container import NETCDF_FILL, Container, Variable
-from hcmm_dask.storage.formats.hdf5_source import (
-    Hdf5Source,
-    RemoteChunksSource,
-    numcodecs_steps,
-    open_file,
-    require_filters,
-)
+from hcmm_dask.storage.formats.hdf5_links import Backing, Found, OpenFiles, text_of
+from hcmm_dask.storage.formats.hdf5_source import Hdf5Source, RemoteChunksSource
 from hcmm_dask.storage.formats.single_file import ContiguousSource
-from hcmm_dask.storage.locations import Location
+from hcmm_dask.storage.formats.sliced import SlicedSource
+from hcmm_dask.storage.locations import Location, local_location
 from hcmm_dask.storage.raw import Layout
 from hcmm_dask.storage.source import Source
 
@@ -29,112 +27,166 @@ _BOOKKEEPING = ("CLASS", "NAME", "REFERENCE_LIST", "DIMENSION_", "_Netcdf4", "_n
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 _NAMED_LIKE_A_DIMENSION = "_nc4_non_coord_"
 """NetCDF's prefix for a variable that has a dimension's name but is not its coordinate."""
+_STALE_REFERENCE = (AttributeError, LookupError, OSError, RuntimeError, TypeError, ValueError)
+"""Its object may have been deleted, or left behind when the holder was copied to another file."""
 
 
 class Hdf5File(Container):
-    def __init__(self, location: Location) -> None:
-        self._location = location
-        self._file = open_file(location)
+    def __init__(
+        self, location: Location, files: OpenFiles | None = None, root: h5py.File | None = None
+    ) -> None:
+        self._files = files or OpenFiles()
+        self._root = self._files.root(location) if root is None else Found(location, root)
         self._records = cache(_records)
 
     def variable(self, path: str) -> Variable | None:
         group, name = posixpath.split(path)
         for place in (posixpath.join(group, _NAMED_LIKE_A_DIMENSION + name), path):
-            dataset = self._file.get(place or "/")
-            if _is_variable(dataset):
-                return self._variable(place, dataset)
+            found = self._files.follow(self._root, place)
+            if found and _is_variable(found.node):
+                return self.describe(place, found)
         return None
 
     def paths(self, group: str) -> list[str]:
-        top = self._file.get(group or "/")
-        if not isinstance(top, h5py.Group):
-            return []
-        names = list(top)  # `visit` passes over links.
-        top.visit(names.append)
-        return [
-            posixpath.join(group, name.replace(_NAMED_LIKE_A_DIMENSION, ""))
-            for name in dict.fromkeys(names)
-            if _is_variable(top.get(name))
-        ]
+        """An array that has several names is listed once, under a name that is no link."""
+        top = self._files.follow(self._root, group)
+        pending, seen, paths = deque([(group, top)] if top else []), set(), []
+        while pending:
+            path, found = pending.popleft()
+            if found.node in seen:
+                continue
+            seen.add(found.node)
+            if _is_variable(found.node) and path != group:
+                paths.append(path.replace(_NAMED_LIKE_A_DIMENSION, ""))
+            for key in found.node.id if isinstance(found.node, h5py.Group) else ():
+                hard = found.node.id.links.get_info(key).type == h5py.h5l.TYPE_HARD
+                with suppress(InputError):  # a broken link harms only those who ask for it
+                    if member := self._files.follow(found, text_of(key)):
+                        entry = posixpath.join(path, text_of(key)), member
+                        (pending.appendleft if hard else pending.append)(entry)
+        return sorted(paths)
 
     def attributes(self, group: str) -> Mapping[str, Any]:
-        return _attributes(self._file[group or "/"])
+        found = self._files.follow(self._root, group)
+        return _attributes(found.node) if found else {}
+
+    def home(self, path: str) -> tuple[Container, str]:
+        found = self._files.follow(self._root, path)
+        if found is None or found.location == self._root.location:
+            return self, path
+        return Hdf5File(found.location, self._files), text_of(found.node.name).lstrip("/")
 
     def close(self) -> None:
-        self._file.close()
+        self._files.close()
 
-    def _variable(self, path: str, dataset: h5py.Dataset) -> Variable:
-        axes = list(_axes(dataset))
-        attributes = _attributes(dataset)
-        if dataset.dtype.kind == "f" and float(dataset.fillvalue) == NETCDF_FILL:
+    def describe(self, path: str, found: Found) -> Variable:
+        dataset = found.node
+        axes, attributes, fill = list(_axes(dataset)), _attributes(dataset), _fill_value(dataset)
+        if dataset.dtype.kind == "f" and float(fill) == NETCDF_FILL:
             attributes.setdefault("_FillValue", NETCDF_FILL)
-        source = self._source(path, dataset)
+        source = self._source(path, found)
         shape = tuple(
-            max(length, self._records(dataset.file[scale])) if scale else length
+            length if scale is None else max(length, self._records(scale))
             for length, (_, scale) in zip(dataset.shape, axes, strict=True)
         )
         if shape != dataset.shape:
-            source = PaddedSource(source, shape, attributes.get("_FillValue", dataset.fillvalue))
-        scales = {dim: scale for dim, scale in axes if dim and scale}
+            source = PaddedSource(source, shape, attributes.get("_FillValue", fill))
+        scales = {dim: text_of(one.name)[1:] for dim, one in axes if dim and one is not None}
         return Variable(source, tuple(dim for dim, _ in axes), attributes, scales)
 
-    def _source(self, path: str, dataset: h5py.Dataset) -> Source:
-        location, name = self._location, f"{self._location.name}#{path}"
-        require_filters(name, dataset)
-        if not self._holds_plain_numbers(dataset):
-            return Hdf5Source(location, path, dataset)
-        if dataset.id.get_storage_size() and (offset := dataset.id.get_offset()) is not None:
-            dtype = np.dtype(dataset.dtype.str)
-            layout = Layout.packed(dtype, dataset.shape, range(dataset.ndim), offset)
-            return ContiguousSource(location, name, dataset.shape, layout)
-        # HDF5's versions disagree on whether a chunk's offset counts the user's block.
-        fetchable = location.remote and dataset.chunks and not self._file.userblock_size
-        if fetchable and (steps := numcodecs_steps(dataset)) is not None:
-            return RemoteChunksSource(location, path, dataset, steps)
-        return Hdf5Source(location, path, dataset)
+    def _source(self, path: str, found: Found) -> Source:
+        entry, dataset = self._root.location, found.node
+        if found.location != entry or not _holds_plain_numbers(dataset):
+            return Hdf5Source(entry, path, found)
+        layout = dataset.id.get_create_plist().get_layout()
+        if layout == h5py.h5d.CONTIGUOUS and not dataset.external and dataset.id.get_storage_size():
+            dtype, offset = np.dtype(dataset.dtype.str), dataset.id.get_offset()
+            packed = Layout.packed(dtype, dataset.shape, range(dataset.ndim), offset)
+            return ContiguousSource(entry, f"{entry.name}#{path}", dataset.shape, packed)
+        fetchable = entry.remote and RemoteChunksSource.understands(dataset)
+        return (RemoteChunksSource if fetchable else Hdf5Source)(entry, path, found)
 
-    def _holds_plain_numbers(self, dataset: h5py.Dataset) -> bool:
-        """Whether the values are in this very file, bit for bit as NumPy has them."""
-        return bool(
-            dataset.dtype.kind in "biufc"
-            and dataset.id.fileno == self._file.id.fileno
-            and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype, logical=True)
-        )
+
+class Hdf5Handle(Hdf5File):
+    """A file that the user has open. It may hold more than the disk does, so it is read as is."""
+
+    def __init__(self, dataset: h5py.Dataset) -> None:
+        if not dataset:
+            raise InputError("An operand is an h5py dataset whose file is closed; open it again")
+        super().__init__(local_location(dataset.file.filename), root=dataset.file)
+        self.path = text_of(dataset.name or "").lstrip("/")
+        self.own = self.describe(self.path, self._root._replace(node=dataset))
+
+    def _source(self, path: str, found: Found) -> Source:
+        name = f"{self._root.location.name}#{path}"
+        Backing(name, found)
+        return SlicedSource(name, found.node)
+
+
+def _holds_plain_numbers(dataset: h5py.Dataset) -> bool:
+    """Whether the values are stored bit for bit as NumPy has them."""
+    return bool(
+        dataset.dtype.kind in "biufc"
+        and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype, logical=True)
+    )
+
+
+def _fill_value(dataset: h5py.Dataset) -> Any:
+    defined = dataset.id.get_create_plist().fill_value_defined()
+    return dataset.fillvalue if defined else dataset.dtype.type()
 
 
 def _is_variable(node: object) -> bool:
     return (
         isinstance(node, h5py.Dataset)
         and node.shape is not None
-        and not str(_plain(node.attrs.get("NAME"))).startswith(_BARE_DIMENSION)
+        and not str(_attribute(node, "NAME")).startswith(_BARE_DIMENSION)
     )
 
 
-def _axes(dataset: h5py.Dataset) -> Iterator[tuple[str | None, str | None]]:
-    """For each axis its name and the path of its labels, as far as it has them."""
-    numbered = _numbered_dimensions(dataset)
-    for axis, dimension in enumerate(dataset.dims):
-        scale = numbered[axis] if numbered else None
-        if dataset.is_scale and axis == 0:
-            scale = dataset.name
-        elif not dataset.is_scale:
-            # A dataset that was copied from another file may point at scales that it left behind.
-            with suppress(KeyError, OSError, RuntimeError):
-                scale = dimension[0].name if len(dimension) else None
-        name = dimension.label or (scale and posixpath.basename(scale))
-        yield name or None, scale and scale.lstrip("/")
+def _is_scale(node: object) -> bool:
+    return isinstance(node, h5py.Dataset) and str(_attribute(node, "CLASS")) == "DIMENSION_SCALE"
 
 
-def _numbered_dimensions(dataset: h5py.Dataset) -> list[str | None]:
+def _axes(dataset: h5py.Dataset) -> Iterator[tuple[str | None, h5py.Dataset | None]]:
+    """For each axis its name and its scale, as far as it has them.
+
+    They are taken from the attributes, since HDF5's own functions crash on any that they did
+    not write themselves.
+    """
+    labels = [_plain(label) for label in np.ravel(_attribute(dataset, "DIMENSION_LABELS"))]
+    scales = _numbered_scales(dataset) if _is_scale(dataset) else _attached_scales(dataset)
+    for axis in range(dataset.ndim):
+        label = labels[axis] if len(labels) == dataset.ndim else None
+        name = label if isinstance(label, str) else None
+        if (scale := scales.get(axis)) is not None:
+            name = name or posixpath.basename(text_of(scale.name))
+        yield name or None, scale
+
+
+def _attached_scales(dataset: h5py.Dataset) -> dict[int, h5py.Dataset]:
+    """Of an axis's scales, the first that has a label for each position, or else the first."""
+    scales = {}
+    lists: tuple[Any, ...] = ()
+    with suppress(*_STALE_REFERENCE):
+        lists = tuple(dataset.attrs.get("DIMENSION_LIST", ()))
+    for axis, (length, references) in enumerate(zip(dataset.shape, lists, strict=False)):
+        with suppress(*_STALE_REFERENCE):
+            nodes = [dataset.file[reference] for reference in np.ravel(references)]
+            usable = [node for node in nodes if _is_scale(node) and node.name and node.ndim]
+            scales[axis] = min(usable, key=lambda node: len(node) != length)
+    return scales
+
+
+def _numbered_scales(scale: h5py.Dataset) -> dict[int, h5py.Dataset]:
     """A scale cannot have scales, so NetCDF lists the dimensions of one by number."""
-    if not dataset.is_scale or dataset.ndim < 2:
-        return []
-    scales = {
-        int(node.attrs["_Netcdf4Dimid"]): node.name
-        for node in dataset.parent.values()
-        if isinstance(node, h5py.Dataset) and node.is_scale and "_Netcdf4Dimid" in node.attrs
+    numbers = np.ravel(scale.attrs.get("_Netcdf4Coordinates", ())) if scale.ndim > 1 else ()
+    known = {
+        int(_attribute(node, "_Netcdf4Dimid")): node
+        for node in (scale.parent.values() if len(numbers) else ())
+        if _is_scale(node) and "_Netcdf4Dimid" in node.attrs
     }
-    return [scales.get(int(number)) for number in dataset.attrs.get("_Netcdf4Coordinates", ())]
+    return {axis: known[one] for axis, one in enumerate(numbers) if one in known} | {0: scale}
 
 
 def _records(scale: h5py.Dataset) -> int:
@@ -147,19 +199,24 @@ def _records(scale: h5py.Dataset) -> int:
         return 0
     lengths = [scale.shape[0]]
     for reference, axis in scale.attrs.get("REFERENCE_LIST", ()):
-        # The variable may have been deleted, or left behind when the scale was copied.
-        with suppress(AttributeError, LookupError, OSError, RuntimeError, ValueError):
+        with suppress(*_STALE_REFERENCE):
             lengths.append(scale.file[reference].shape[axis])
     return int(max(lengths))
 
 
 def _attributes(node: h5py.HLObject) -> dict[str, Any]:
-    attributes = {}
-    for key in node.attrs:
-        if not key.startswith(_BOOKKEEPING):
-            with suppress(OSError, TypeError):  # HDF5 has types that NumPy lacks.
-                attributes[key] = _plain(node.attrs[key])
-    return attributes
+    named = {_plain(key): _attribute(node, key) for key in node.attrs if not _is_bookkeeping(key)}
+    return {name: value for name, value in named.items() if value is not None}
+
+
+def _is_bookkeeping(key: str | bytes) -> bool:
+    return text_of(key).startswith(_BOOKKEEPING)
+
+
+def _attribute(node: h5py.HLObject, key: str | bytes) -> Any:
+    with suppress(KeyError, OSError, TypeError):  # HDF5 has types that NumPy lacks.
+        return _plain(node.attrs[key])
+    return None
 
 
 def _plain(value: Any) -> Any:
@@ -168,4 +225,6 @@ def _plain(value: Any) -> Any:
         return ""
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.flat[0]
+    if isinstance(value, str):  # h5py keeps bytes that are not UTF-8 as surrogates
+        value = value.encode(errors="surrogateescape")
     return value.decode(errors="replace") if isinstance(value, bytes) else value

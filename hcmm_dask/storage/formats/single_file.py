@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, BinaryIO
 
 from numpy.typing import NDArray
@@ -79,7 +78,14 @@ def open_binary(location: Location) -> BinaryIO:
     """A file object for the parsers of headers."""
     if location.remote:
         return io.BufferedReader(_RemoteFile(location), _READ_AHEAD_BYTES)
-    return location.attempt("read", "", lambda: Path(location.url).open("rb"))
+    return location.attempt("read", "", lambda: _LocalFile(io.FileIO(location.url)))
+
+
+class _LocalFile(io.BufferedReader):
+    """HDF5 lets go of a file object without closing it."""
+
+    def __del__(self) -> None:
+        self.close()
 
 
 class _RemoteFile(io.RawIOBase):

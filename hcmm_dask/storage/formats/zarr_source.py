@@ -6,6 +6,7 @@ import io
 import itertools
 import math
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hcmm_dask.errors import CorruptDataError
+from hcmm_dask.errors import AccessDeniedError, CorruptDataError
 from hcmm_dask.numerics.convert import copy_values
 from hcmm_dask.planning.axis import Box
 from hcmm_dask.storage import boxes, raw
@@ -111,10 +112,8 @@ class ZarrSource(Source):
 
     def fingerprint(self) -> str:
         if not self.location.web:
-            versions = self.location.versions() if self.remote or self.location.exists() else {}
-            if self.keys.metadata not in versions:
-                raise raw.unseen(self.name)
-            return digest(self.shape, self.codec, sorted(versions.items()))
+            with suppress(AccessDeniedError):  # a public bucket may allow no listing
+                return self._listed_fingerprint()
         self._require_store()
         files = self.sharding.grid if self.sharding else (1,) * len(self.shape)
         grid = [
@@ -122,10 +121,25 @@ class ZarrSource(Source):
             for length, chunk, count in zip(self.shape, self.chunks, files, strict=True)
         ]
         keys = [self.keys.metadata, *map(self.keys.of, itertools.product(*grid))]
-        return digest(self.shape, self.codec, boxes.overlapped(self.location.version, keys))
+        return digest(self.shape, self.codec, boxes.overlapped(self._version, keys))
 
     def close(self) -> None:
         self.location.close()
+
+    def _listed_fingerprint(self) -> str:
+        versions = self.location.versions() if self.remote or self.location.exists() else {}
+        if self.keys.metadata not in versions:
+            raise raw.unseen(self.name)
+        return digest(self.shape, self.codec, sorted(versions.items()))
+
+    def _version(self, key: str) -> str:
+        try:
+            return self.location.version(key)
+        except AccessDeniedError as error:
+            raise AccessDeniedError(
+                f"{error}; a store that may not be listed denies a chunk that was never written "
+                "as it does a secret one, so allow listing, or write every chunk"
+            ) from None
 
     def _require_store(self) -> None:
         if not self.location.exists(self.keys.metadata):

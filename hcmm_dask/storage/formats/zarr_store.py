@@ -5,27 +5,20 @@ Each array's own metadata is read, since a consolidated copy may be out of date.
 
 from __future__ import annotations
 
-import base64
 import json
-import logging
 import posixpath
-import struct
+import uuid
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
-import numpy as np
-import zarr
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
-
-from hcmm_dask.errors import InputError, StorageError
+from hcmm_dask.errors import AccessDeniedError, InputError, StorageError
 from hcmm_dask.storage.boxes import overlapped
-from hcmm_dask.storage.formats.codecs import Json, direct_codec, version_2_codec, version_3_codec
+from hcmm_dask.storage.formats.codecs import Json
 from hcmm_dask.storage.formats.container import Container, Variable
-from hcmm_dask.storage.formats.zarr_source import Keys, Sharding, ZarrSource
-from hcmm_dask.storage.locations import Location, parse_location
+from hcmm_dask.storage.formats.zarr_metadata import describe, stored_source
+from hcmm_dask.storage.locations import Location
 from hcmm_dask.storage.provenance import UNFINISHED
-
-logger = logging.getLogger(__name__)
 
 METADATA_KEYS = ("zarr.json", ".zarray", ".zgroup")
 
@@ -85,14 +78,16 @@ class ZarrStore(Container):
             return None
         location = self.root / path
         try:
-            source = _source(location, node)
-            attributes = _attributes(node, source)
+            source = stored_source(location, node)
+            fill = None if node.get("fill_value") is None else source.fill[()]
+            return describe(source, node, fill, by_netcdf=is_by_netcdf(self.attributes("")))
+        except InputError:
+            raise
         except (ArithmeticError, KeyError, TypeError, ValueError) as error:
             raise InputError(
                 f"Zarr cannot read the metadata of {location.name} ({location.explain(error)}); "
                 "install the codec that it names, or write the array again"
             ) from error
-        return Variable(source, _dims(node, source), attributes)
 
     def paths(self, group: str) -> list[str]:
         if not self._is("group", group):
@@ -114,13 +109,36 @@ class ZarrStore(Container):
         return node is not None and node["node_type"] == node_type
 
     def _members(self, group: str) -> list[str]:
-        names = []
-        if self.root.web:
-            version_3 = (self.node(group) or {}).get("consolidated_metadata")
-            consolidated = version_3 or self._read_json(group, ".zmetadata") or {}
-            names = [key.partition("/")[0] for key in consolidated.get("metadata", ())]
-        names = names or self.root.children(group)
-        return sorted(set(names) - {*METADATA_KEYS, ".zattrs", ".zmetadata"})
+        names = self._consolidated_members(group) if self.root.web else []
+        try:
+            names = names or self.root.children(group)
+        except AccessDeniedError:
+            if not (names := self._consolidated_members(group)):
+                raise InputError(
+                    f"{(self.root / group).name} may not be listed and has no consolidated "
+                    "metadata; name an array in it, with #variable"
+                ) from None
+        return sorted(set(names) - {*METADATA_KEYS, ".zattrs", ".zmetadata", ""})
+
+    def _consolidated_members(self, group: str) -> list[str]:
+        """From the nearest group that lists what is in it, at any depth."""
+        parts = group.split("/") if group else []
+        for depth in range(len(parts), -1, -1):
+            above, below = "/".join(parts[:depth]), "".join(f"{part}/" for part in parts[depth:])
+            version_3 = (self.node(above) or {}).get("consolidated_metadata")
+            keys = (version_3 or self._read_json(above, ".zmetadata") or {}).get("metadata", ())
+            if inside := [key.removeprefix(below) for key in keys if key.startswith(below)]:
+                return [key.partition("/")[0] for key in inside]
+        return []
+
+    @cached_property
+    def _denies_the_missing(self) -> bool:
+        """Whether the server denies even what does not exist, as S3 does where it may not list."""
+        try:
+            self.root.read(uuid.uuid4().hex)
+        except AccessDeniedError:
+            return True
+        return False
 
     def _read_node(self, path: str) -> Json | None:
         self.prefetch([path])
@@ -139,10 +157,15 @@ class ZarrStore(Container):
 
     def _read_json(self, path: str, name: str) -> Json | None:
         key = posixpath.join(path, name)
-        url = (self.root / key).url
-        data = self._fetched[url] if url in self._fetched else self.root.read(key)
-        if isinstance(data, StorageError):
-            raise data
+        try:
+            url = (self.root / key).url
+            data = self._fetched[url] if url in self._fetched else self.root.read(key)
+            if isinstance(data, StorageError):
+                raise data
+        except AccessDeniedError:
+            if not self._denies_the_missing:
+                raise
+            return None
         if data is None:
             return None
         try:
@@ -154,22 +177,9 @@ class ZarrStore(Container):
         return document
 
 
-def array_location(array: zarr.Array[Any]) -> Location | None:
-    """Where other processes can open `array`, if anywhere."""
-    store = array.store
-    while isinstance(store, WrapperStore):
-        store = store._store
-    if isinstance(store, LocalStore):
-        return parse_location(store.root / array.path)
-    if isinstance(store, ZipStore) and store.path:  # or else it reads from an open file
-        return zipped(parse_location(store.path)) / array.path
-    if not isinstance(store, FsspecStore):
-        return None
-    filesystem = getattr(store.fs, "sync_fs", store.fs)
-    options = dict(filesystem.storage_options)
-    options.pop("asynchronous", None)
-    url = filesystem.unstrip_protocol(store.path)
-    return None if url.startswith("memory://") else parse_location(url, options) / array.path
+def is_by_netcdf(attributes: Mapping[str, Any]) -> bool:
+    """Whether NetCDF's library wrote the store whose root has these attributes."""
+    return any(key.lower().startswith(("_ncproperties", "_nczarr")) for key in attributes)
 
 
 def zipped(archive: Location) -> Location:
@@ -177,121 +187,3 @@ def zipped(archive: Location) -> Location:
     if not archive.remote:
         return Location(f"zip://::file://{archive.url}")
     return Location(f"zip://::{archive.url}", {archive.url.partition(":")[0]: archive.options})
-
-
-def _source(location: Location, node: Json) -> ZarrSource:
-    if node["zarr_format"] == 2:
-        node = {key: value for key, value in node.items() if key != "node_type"}
-        steps = [*(node.get("filters") or ()), node.get("compressor")]
-        if any(step["id"] == "pickle" for step in steps if step):
-            raise InputError(
-                f"{location.name} holds pickled Python objects, which are never loaded; "
-                "if you trust it, write it again as numbers or strings"
-            )
-    chunks = _stored_chunks(location, node)
-    # Zarr checks the metadata, and knows every spelling of a data type and a fill value.
-    array = zarr.Array.from_dict(StorePath(MemoryStore()), dict(node))
-    dtype = np.dtype(object) if array.dtype.kind in "OT" else array.dtype.newbyteorder("=")
-    fill = np.zeros((), dtype)
-    if array.fill_value is not None:
-        fill[()] = array.fill_value
-    if node["zarr_format"] == 2:
-        keys = Keys(".zarray", (), node.get("dimension_separator") or ".")
-        codec = version_2_codec(node, dtype)
-        return ZarrSource(location, array.shape, chunks, fill, keys, codec, None)
-    # Zarr fills in the settings that the stored metadata leave to their defaults.
-    metadata: Any = array.metadata
-    encoding = metadata.chunk_key_encoding.to_dict()
-    prefix = {"default": ("c",), "v2": ()}[encoding["name"]]
-    keys = Keys("zarr.json", prefix, encoding["configuration"]["separator"])
-    codecs = [codec.to_dict() for codec in metadata.codecs]
-    if sharding := _sharding(chunks, codecs):
-        chunks, codecs = array.chunks, codecs[0]["configuration"]["codecs"]
-    codec = version_3_codec(node, dtype, chunks, codecs)
-    return ZarrSource(location, array.shape, chunks, fill, keys, codec, sharding)
-
-
-def _stored_chunks(location: Location, node: Json) -> tuple[int, ...]:
-    """Checked here, since newer releases of Zarr take a size of 0 for 1 and read fill values."""
-    if node["zarr_format"] == 2:
-        sizes = node["chunks"]
-    elif (grid := node["chunk_grid"])["name"] == "regular":
-        sizes = grid["configuration"]["chunk_shape"]
-    else:
-        raise InputError(
-            f"{location.name} has a {grid['name']} chunk grid, and only a regular one is read; "
-            "write it again with chunks of one size"
-        )
-    if any(size < 1 for size, length in zip(sizes, node["shape"], strict=True) if length):
-        raise ValueError(f"its chunks have the shape {sizes}")
-    return tuple(map(int, sizes))
-
-
-def _sharding(shard: tuple[int, ...], codecs: list[Json]) -> Sharding | None:
-    """How to find a chunk in a shard, unless some codec makes the shard readable only whole."""
-    if [codec["name"] for codec in codecs] != ["sharding_indexed"]:
-        return None
-    settings = codecs[0]["configuration"]
-    grid = tuple(map(int.__floordiv__, shard, settings["chunk_shape"]))
-    index = direct_codec(np.dtype(np.uint64), (*grid, 2), settings["index_codecs"])
-    return index and Sharding(index, settings["index_location"] == "start")
-
-
-def _dims(node: Json, source: ZarrSource) -> tuple[str | None, ...]:
-    attributes = node["attributes"]
-    nczarr = attributes.get("_nczarr_array") or node.get("_NCZARR_ARRAY") or {}
-    references = nczarr.get("dimension_references") or nczarr.get("dimrefs") or ()
-    names = (
-        node.get("dimension_names")
-        or attributes.get("_ARRAY_DIMENSIONS")
-        or [posixpath.basename(reference) for reference in references]
-        or [None] * len(source.shape)
-    )
-    if not isinstance(names, list) or len(names) != len(source.shape):
-        raise InputError(
-            f"{source.name} has shape {source.shape} but the dimension names {names}; "
-            "mend its metadata"
-        )
-    return tuple(str(name) if name else None for name in names)
-
-
-def _attributes(node: Json, source: ZarrSource) -> dict[str, Any]:
-    """The attributes, with `_FillValue` as NetCDF would have it."""
-    attributes = {
-        key: value
-        for key, value in node["attributes"].items()
-        if key != "_ARRAY_DIMENSIONS" and not key.lower().startswith("_nc")
-    }
-    if "_FillValue" in attributes:
-        attributes["_FillValue"] = _unwrapped(attributes["_FillValue"])
-    elif _fill_means_missing(node, source):
-        attributes["_FillValue"] = source.fill[()]
-    return attributes
-
-
-def _unwrapped(fill: object) -> object:
-    """xarray writes a float `_FillValue` to Zarr 3 in base 64, and a complex one as two."""
-    if isinstance(fill, str) and len(fill) == 12 and fill.endswith("="):
-        return struct.unpack("<d", base64.standard_b64decode(fill))[0]
-    if isinstance(fill, list) and len(fill) == 2 and all(isinstance(part, str) for part in fill):
-        return np.array([_unwrapped(part) for part in fill], float).view(complex)[0]
-    return fill
-
-
-def _fill_means_missing(node: Json, source: ZarrSource) -> bool:
-    """xarray keeps `_FillValue` as Zarr 2's fill value, but Zarr's own default there is 0."""
-    attributes = node["attributes"]
-    from_xarray = node["zarr_format"] == 2 and "_ARRAY_DIMENSIONS" in attributes
-    if not from_xarray or node["fill_value"] is None or source.dtype.kind not in "iufc":
-        return False
-    if source.fill != 0:
-        return True
-    packed = "scale_factor" in attributes or "add_offset" in attributes
-    if attributes["_ARRAY_DIMENSIONS"] not in ([], [posixpath.basename(source.name)]):
-        logger.warning(
-            "%s has the fill value 0, which Zarr 2 uses both for zero and for missing; it is read "
-            "as %s. Set the attribute _FillValue to 0 for missing, or to null for zero.",
-            source.name,
-            "missing, as the array is packed" if packed else "zero",
-        )
-    return packed

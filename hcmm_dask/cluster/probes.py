@@ -1,0 +1,62 @@
+"""Asking every worker a question before a job, without waiting for a frozen one."""
+
+from __future__ import annotations
+
+import time
+import uuid
+from collections.abc import Callable, Hashable
+from typing import Any
+
+from distributed import Client
+
+from hcmm_dask.cluster.roster import current_members
+from hcmm_dask.cluster.sealed import sealed
+from hcmm_dask.errors import ClusterError
+
+_POLL_SECONDS = 0.002
+_FIRST_ANSWER_SECONDS, _LATER_ANSWER_SECONDS = 10.0, 1.0
+
+
+def probe(
+    client: Client, timeout: float, call: tuple[Any, ...], alike: Callable[[str], Hashable] = str
+) -> dict[str, BaseException | None]:
+    """What `call` raised on each worker, by address. None stands for nothing, or for no answer.
+
+    One success answers for all the workers that `alike` makes the same of.
+    """
+    asked = {
+        address: client.submit(*call, key=f"probe-{uuid.uuid4().hex}", workers=[address])
+        for address in current_members(client, timeout)
+    }
+    waiting, deadline = set(asked), time.monotonic() + _FIRST_ANSWER_SECONDS
+    try:
+        # Only the futures' states are looked at, since a fetch would wait for a frozen worker.
+        while waiting and time.monotonic() < deadline:
+            time.sleep(_POLL_SECONDS)
+            done = {address for address in waiting if asked[address].done()}
+            passed = {alike(address) for address in done if asked[address].status == "finished"}
+            waiting = {address for address in waiting - done if alike(address) not in passed}
+            if done:
+                deadline = min(deadline, time.monotonic() + _LATER_ANSWER_SECONDS)
+        return {
+            address: future.exception() if future.status == "error" else None
+            for address, future in asked.items()
+        }
+    finally:
+        for future in asked.values():
+            future.release()
+
+
+def workers_with_package(client: Client, timeout: float) -> list[str] | None:
+    """None if that is all of them."""
+    errors = probe(client, timeout, sealed(_nothing))
+    able = [address for address, error in errors.items() if error is None]
+    if not able and errors:
+        raise ClusterError(
+            f"no worker can import hcmm-dask ({next(iter(errors.values()))}); install it on them"
+        )
+    return able if len(able) < len(errors) else None
+
+
+def _nothing() -> None:
+    pass

@@ -1,0 +1,26 @@
+"""Sending our code to a worker that may not have this package.
+
+A worker that cannot unpickle a task shuts down, and logs the message with any credentials in it.
+So the first task that a worker gets is one of the standard library, which unpickles the real call.
+"""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable
+from typing import Any
+
+import cloudpickle
+
+
+class _Call:
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self._call = function, arguments
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._call
+
+
+def sealed(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[[bytes], Any], bytes]:
+    """A function and its argument that make the call, or fail as an ordinary task does."""
+    return pickle.loads, cloudpickle.dumps(_Call(function, arguments))
