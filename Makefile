@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo up test test-long test-lowest lint lock
+.PHONY: demo up test test-fast test-long test-lowest lint lock
 
 demo: $(READY)
 	$(BIN)/python -m hcmm_flows.demo
@@ -12,6 +12,9 @@ up: $(READY)
 
 test: $(READY)
 	$(BIN)/pytest -n 2 --dist loadfile
+
+test-fast: $(READY)
+	$(BIN)/pytest -n 2 --dist loadfile -m "not long and not slow"
 
 test-long: $(READY)
 	$(BIN)/pytest -m long

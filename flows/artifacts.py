@@ -15,11 +15,8 @@ from prefect.artifacts import (
     update_progress_artifact,
 )
 
-from hcmm_dask.planning.plan import Plan
-from hcmm_dask.report.report import Progress, Report
-from hcmm_dask.report.timeline import timeline_svg
-
-from .markdown import escape, plan_markdown, summary_markdown
+from hcmm_dask import Plan, Report
+from hcmm_dask.staged import Progress, markdown, timeline_svg
 
 _SECONDS_BETWEEN_UPDATES = 1.0
 _LAST_UPDATE_SECONDS = 10.0
@@ -32,22 +29,28 @@ def publish_dashboard(links: Mapping[str, str]) -> None:
 
 
 def publish_plan(plan: Plan, name: str) -> None:
-    create_markdown_artifact(plan_markdown(plan), "hcmm-plan", f"Plan for {escape(name)}")
+    create_markdown_artifact(
+        markdown.plan_markdown(plan), "hcmm-plan", f"Plan for {markdown.escape(name)}"
+    )
 
 
 def publish_report(report: Report, name: str) -> None:
-    create_markdown_artifact(summary_markdown(report), "hcmm-summary", f"Summary of {escape(name)}")
+    create_markdown_artifact(
+        markdown.summary_markdown(report), "hcmm-summary", f"Summary of {markdown.escape(name)}"
+    )
     # Within the artifact itself, since a browser cannot be expected to reach the job's storage.
     picture = base64.b64encode(timeline_svg(report).encode()).decode()
     create_image_artifact(
-        f"data:image/svg+xml;base64,{picture}", "hcmm-timeline", f"Timeline of {escape(name)}"
+        f"data:image/svg+xml;base64,{picture}",
+        "hcmm-timeline",
+        f"Timeline of {markdown.escape(name)}",
     )
 
 
 @contextmanager
 def live_progress(name: str) -> Iterator[Callable[[Progress], None]]:
     """An observer that only leaves a snapshot for another thread, so the job never waits."""
-    title = f"Progress of {escape(name)}"
+    title = f"Progress of {markdown.escape(name)}"
     artifact = cast(UUID, create_progress_artifact(0, "hcmm-progress", title))
     latest: Progress | None = None
     finished = threading.Event()
@@ -77,7 +80,7 @@ def live_progress(name: str) -> Iterator[Callable[[Progress], None]]:
 def _describe(progress: Progress, title: str) -> tuple[float, str]:
     percent = 100 * progress.tiles_done / progress.tiles if progress.tiles else 100
     text = f"{title}: {progress.tiles_done:,} of {progress.tiles:,} tiles"
-    if names := [escape(worker.name) for worker in progress.workers if worker.trouble]:
+    if names := [markdown.escape(worker.name) for worker in progress.workers if worker.trouble]:
         more = ", …" * (len(names) > _STRAGGLERS_SHOWN)
         text += f"; stragglers: {', '.join(names[:_STRAGGLERS_SHOWN])}{more}"
     return round(percent, 1), text

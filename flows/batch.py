@@ -15,17 +15,19 @@ from prefect.context import FlowRunContext
 from prefect.runtime import flow_run
 from pydantic import Field
 
-from hcmm_dask.errors import HcmmError
-from hcmm_dask.options import DEFAULT_TIMEOUT
-from hcmm_dask.report.history import load_history
-from hcmm_dask.report.report import Report
+from hcmm_dask import HcmmError, Report
+from hcmm_dask.staged import (
+    DEFAULT_TIMEOUT,
+    Multiplication,
+    cluster_for,
+    load_history,
+    markdown,
+    shown,
+)
 
 from . import memory, stages
 from . import parameters as shared
-from .clusters import cluster_for
 from .jobs import Job, list_products
-from .markdown import table
-from .stages import Product, shown
 
 _FIELDS = (
     "{date} or {date:%Y/%m} is the run's scheduled date, and {name} is A's name without its suffix."
@@ -98,7 +100,7 @@ def coded_matmul_batch(
     return outcomes
 
 
-def _refresh(product: Product, cluster: Callable[[], Client | str], always: bool) -> Outcome:
+def _refresh(product: Multiplication, cluster: Callable[[], Client | str], always: bool) -> Outcome:
     out = shown(product.out)
     try:
         if stages.inspect(product) and not always:
@@ -123,7 +125,9 @@ def _failure(out: str, error: Exception) -> Outcome:
 def _conclude(outcomes: list[Outcome]) -> None:
     rows = [(outcome.out, outcome.status, outcome.detail) for outcome in outcomes]
     create_markdown_artifact(
-        table(("Product", "Status", "Detail"), rows), "hcmm-batch", "Every product of the batch"
+        markdown.table(("Product", "Status", "Detail"), rows),
+        "hcmm-batch",
+        "Every product of the batch",
     )
     if failed := [outcome for outcome in outcomes if outcome.status == "failed"]:
         raise HcmmError(

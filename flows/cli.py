@@ -15,13 +15,10 @@ import click
 import dask
 import numpy as np
 
-from hcmm_dask.cluster.local import LocalWorkers, connected
-from hcmm_dask.errors import ClusterError, InputError
-from hcmm_dask.report.report import printable
-from hcmm_dask.storage.locations import redact
-from hcmm_dask.terminal import run_command
+from hcmm_dask import ClusterError, InputError
+from hcmm_dask.cli.terminal import run_command
+from hcmm_dask.staged import LocalWorkers, connect, dashboard_links, printable, redact
 
-from .clusters import dashboard_links
 from .services import PrefectServer, Service, dashboard_port
 
 _DEFAULT_PORT = 4200
@@ -84,8 +81,9 @@ def _cluster(stack: ExitStack, scheduler: str | None) -> tuple[str, dict[str, st
     if scheduler is None:
         local = stack.enter_context(LocalWorkers(dashboard_port=dashboard_port()))
         return local.cluster.scheduler_address, dashboard_links(local.client)
-    with connected(scheduler) as client:
-        return scheduler, dashboard_links(client)
+    pages: dict[str, str] = {}
+    connect(scheduler, None, pages.update)
+    return scheduler, pages
 
 
 def _runner(stack: ExitStack, api: str, scheduler: str, scratch: Path) -> Service:

@@ -13,13 +13,12 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
-from hcmm_dask.errors import HcmmError, InputError
-from hcmm_dask.lab.faults import FaultyWorkers
-from hcmm_dask.lab.trial import largest_error
-from hcmm_dask.report.report import Report
-from hcmm_dask.terminal import run_command
+from hcmm_dask import HcmmError, InputError, Report
+from hcmm_dask.cli.terminal import run_command
+from hcmm_dask.lab.testing.errors import largest_error
+from hcmm_dask.lab.testing.faults import FaultyWorkers
+from hcmm_dask.staged import dashboard_links
 
-from .clusters import dashboard_links
 from .services import NO_TELEMETRY, PrefectServer, dashboard_port
 
 DIGITS, RESULTS = Path("data/digits.npy"), Path("data/results")

@@ -10,12 +10,8 @@ from pathlib import PurePosixPath
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from hcmm_dask.errors import InputError
-from hcmm_dask.options import Options, parse_options
-from hcmm_dask.storage.locations import parse_location
-from hcmm_dask.storage.provenance import STAGE_SUFFIX
-
-from .stages import Product, shown
+from hcmm_dask import InputError
+from hcmm_dask.staged import Multiplication, Options, matching, parse_options, resolved, shown
 
 _DATE = re.compile(r"\{date(?::([^{}]+))?\}")
 _NAME = "{name}"
@@ -44,7 +40,7 @@ def list_products(
     out: str,
     date: datetime,
     options: Options,
-) -> list[Product]:
+) -> list[Multiplication]:
     """Those of the inputs that match `pattern`, in order of name, and then those of `jobs`."""
     if not pattern and not jobs:
         raise InputError("the batch is empty; give jobs, or a pattern a with b and out")
@@ -61,7 +57,7 @@ def list_products(
     return products
 
 
-def _product(job: Job, b: str, out: str, date: datetime, options: Options) -> Product:
+def _product(job: Job, b: str, out: str, date: datetime, options: Options) -> Multiplication:
     b, out = job.b or b, job.out or out
     if not b or not out:
         missing = "out" if b else "b"
@@ -71,7 +67,7 @@ def _product(job: Job, b: str, out: str, date: datetime, options: Options) -> Pr
     b, out = (_dated(path, date).replace(_NAME, name) for path in (b, out))
     own = job.model_dump(exclude={"a", "b", "out"}, exclude_none=True)
     parsed = parse_options(own)
-    return Product(a, b, out, replace(options, **{key: getattr(parsed, key) for key in own}))
+    return Multiplication(a, b, out, replace(options, **{key: getattr(parsed, key) for key in own}))
 
 
 def _dated(path: str, date: datetime) -> str:
@@ -81,22 +77,13 @@ def _dated(path: str, date: datetime) -> str:
 
 def _matches(pattern: str, options: Options) -> list[str]:
     files = pattern if glob.has_magic(pattern.rpartition("#")[2]) else _file(pattern)
-    location = parse_location(files, options.storage_options)
-
-    def search() -> list[str]:
-        if not location.remote:
-            return glob.glob(os.path.expanduser(files), recursive=True)  # noqa: PTH111, PTH207
-        # File systems leave the protocol, and some the host, out of the paths that they list.
-        start = location.url.removesuffix(location.path())
-        return [start + path for path in location.filesystem.glob(location.path())]
-
-    found = [path for path in location.attempt("list", "", search) if STAGE_SUFFIX not in path]
+    found = matching(files, options.storage_options)
     if not found:
         raise InputError(f"nothing matches {shown(files)}; check the pattern a")
     return [path + pattern.removeprefix(files) for path in sorted(found)]
 
 
-def _without_outputs(products: list[Product]) -> list[Product]:
+def _without_outputs(products: list[Multiplication]) -> list[Multiplication]:
     """A pattern may match the batch's own products, which must not become inputs in their turn."""
     places = [(_place(_file(product.a)), _place(product.out)) for product in products]
     outputs = {out for a, out in places if out != a}
@@ -109,4 +96,4 @@ def _file(operand: str) -> str:
 
 
 def _place(path: str) -> str:
-    return parse_location(path).name
+    return resolved(path)

@@ -6,12 +6,11 @@ from prefect import flow
 from prefect.runtime import flow_run
 from pydantic import Field
 
-from hcmm_dask.options import DEFAULT_TIMEOUT
-from hcmm_dask.report.report import Report
+from hcmm_dask import Report
+from hcmm_dask.staged import DEFAULT_TIMEOUT, Multiplication, cluster_for
 
 from . import parameters as shared
 from . import stages
-from .clusters import cluster_for
 
 _OPERAND = "A path or URL of a Zarr, NetCDF, HDF5 or .npy array, with #variable to choose one."
 
@@ -52,7 +51,7 @@ def coded_matmul(
 
     After a failure or a cancellation, the same parameters continue from the finished tiles.
     """
-    product = stages.Product(a, b, out, shared.options_from(locals()))
+    product = Multiplication(a, b, out, shared.options_from(locals()))
     stages.inspect(product)
     with cluster_for(scheduler) as cluster:
         stages.connect(cluster, timeout)

@@ -8,9 +8,8 @@ from prefect.artifacts import Artifact
 from prefect.client.schemas.objects import Artifact as Stored
 from prefect.runtime import deployment
 
-from hcmm_dask.planning.plan import counted
-from hcmm_dask.report.history import History, load_history
-from hcmm_dask.report.report import Report
+from hcmm_dask import Report
+from hcmm_dask.staged import History, counted, load_history
 
 
 def recall() -> History:

@@ -8,10 +8,9 @@ from typing import Annotated, Any
 from prefect.blocks.system import Secret
 from pydantic import Field
 
-from hcmm_dask.coding.codes import CodeName
-from hcmm_dask.errors import InputError
-from hcmm_dask.options import Keywords, Options, parse_options
-from hcmm_dask.planning.problem import Scheme as SchemeName
+from hcmm_dask import InputError
+from hcmm_dask.staged import CodeName, Keywords, Options, parse_options
+from hcmm_dask.staged import Scheme as SchemeName
 
 Scheduler = Annotated[
     str | None,

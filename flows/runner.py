@@ -11,7 +11,7 @@ from prefect.exceptions import ObjectNotFound
 from prefect.runner import Runner
 from prefect.types.entrypoint import EntrypointType
 
-from hcmm_dask.storage.locations import redact
+from hcmm_dask.staged import redact
 
 from .batch import coded_matmul_batch
 from .matmul import coded_matmul

@@ -12,9 +12,8 @@ from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 from typing import Self
 
-from hcmm_dask.cluster.local import LOOPBACK
-from hcmm_dask.errors import ClusterError, InputError
-from hcmm_dask.storage.locations import redact
+from hcmm_dask import ClusterError, InputError
+from hcmm_dask.staged import LOOPBACK, redact
 
 NO_TELEMETRY = {
     "DO_NOT_TRACK": "1",

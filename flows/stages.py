@@ -2,8 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from contextlib import closing
-from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
 from distributed import Client
@@ -11,20 +9,10 @@ from prefect import Task, get_run_logger
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State
 
-from hcmm_dask.cluster.local import connected
-from hcmm_dask.cluster.request import Request
-from hcmm_dask.cluster.roster import resources_of, wait_for_members
-from hcmm_dask.cluster.run import run_product
-from hcmm_dask.errors import CorruptDataError, HcmmError, InputError
-from hcmm_dask.options import Options
-from hcmm_dask.planning.blueprint import draw_up
-from hcmm_dask.planning.plan import summarise
-from hcmm_dask.report.report import Report, printable
-from hcmm_dask.storage.locations import is_url, parse_location, redact
-from hcmm_dask.storage.provenance import read_provenance
+from hcmm_dask import HcmmError, InputError, Report, staged
+from hcmm_dask.staged import CorruptDataError, Multiplication, shown
 
 from . import artifacts
-from .clusters import dashboard_links
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -33,29 +21,11 @@ _RETRY_SECONDS = [5.0, 30.0]
 """The first for a hiccup, the second long enough for a scheduler to restart."""
 
 
-@dataclass(frozen=True, repr=False)
-class Product:
-    """One product to make. Its URLs may hold credentials, so show `name` instead."""
-
-    a: str
-    b: str
-    out: str
-    options: Options
-
-    @property
-    def name(self) -> str:
-        return short_name(self.out)
-
-
-def shown(path: str) -> str:
-    return printable(redact(path) if is_url(path) else path)
-
-
 def short_name(path: str) -> str:
     return shown(path).rstrip("/").rpartition("/")[2]
 
 
-def make(product: Product, cluster: Client | str) -> Report:
+def make(product: Multiplication, cluster: Client | str) -> Report:
     plan(product, cluster)
     made = multiply(product, cluster)
     report(product, made)
@@ -69,7 +39,7 @@ def _may_pass(task: object, run: object, state: State[Any]) -> bool:
 def _stage(function: Callable[P, R]) -> Callable[P, R]:
     def run_name(parameters: dict[str, Any]) -> str:
         product = parameters.get("product")
-        return f"{function.__name__} {product.name}" if product else function.__name__
+        return f"{function.__name__} {short_name(product.out)}" if product else function.__name__
 
     return Task(
         function,
@@ -83,44 +53,37 @@ def _stage(function: Callable[P, R]) -> Callable[P, R]:
 
 
 @_stage
-def inspect(product: Product) -> bool:
+def inspect(product: Multiplication) -> bool:
     """Refuse bad operands before a cluster is reached, and say if the output is up to date."""
-    with closing(Request.open(product.a, product.b, product.options)) as request:
-        provenance = read_provenance(parse_location(product.out, product.options.storage_options))
-        return provenance is not None and provenance.get("fingerprint") == request.fingerprint()
+    return product.is_up_to_date()
 
 
 @_stage
 def connect(cluster: Client | str, timeout: float) -> None:
-    with connected(cluster) as client:
-        if links := dashboard_links(client):
+    def tell(links: dict[str, str]) -> None:
+        if links:
             get_run_logger().info("\n".join(f"{title}: {link}" for title, link in links.items()))
             artifacts.publish_dashboard(links)
-        wait_for_members(client, timeout)
+
+    staged.connect(cluster, timeout, tell)
 
 
 @_stage
-def plan(product: Product, cluster: Client | str) -> None:
-    options = product.options
-    with closing(Request.open(product.a, product.b, options)) as request, connected(cluster) as own:
-        resources = resources_of(wait_for_members(own, options.timeout).values())
-        planned = summarise(draw_up(request.problem, resources, request.strategy))
-    artifacts.publish_plan(planned, product.name)
+def plan(product: Multiplication, cluster: Client | str) -> None:
+    artifacts.publish_plan(product.plan(cluster), short_name(product.out))
 
 
 @_stage
-def multiply(product: Product, cluster: Client | str) -> Report:
+def multiply(product: Multiplication, cluster: Client | str) -> Report:
     """A retry is the same call, which resumes. So is a new run after a cancelled one."""
-    with artifacts.live_progress(product.name) as observer:
-        return run_product(
-            product.a, product.b, product.out, product.options, client=cluster, observer=observer
-        )
+    with artifacts.live_progress(short_name(product.out)) as observer:
+        return product.run(cluster, observer)
 
 
 @_stage
-def report(product: Product, made: Report) -> None:
+def report(product: Multiplication, made: Report) -> None:
     get_run_logger().info("%s", made)
-    artifacts.publish_report(made, product.name)
+    artifacts.publish_report(made, short_name(product.out))
 
 
 def _without_traceback(record: logging.LogRecord) -> bool:

@@ -4,29 +4,16 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any, Unpack
 
-from hcmm_dask.cluster.local import connected, current_client, default_members
-from hcmm_dask.cluster.request import Request
-from hcmm_dask.cluster.roster import Member, resources_of, wait_for_members
-from hcmm_dask.cluster.run import run_product
-from hcmm_dask.cluster.verification import verify_product
-from hcmm_dask.errors import InputError
-from hcmm_dask.options import Keywords, Options, parse_count, parse_options
-from hcmm_dask.planning.blueprint import draw_up
-from hcmm_dask.planning.plan import Plan, summarise
-from hcmm_dask.planning.problem import Resources
+from hcmm_dask.multiplication import Multiplication
+from hcmm_dask.options import Keywords, Options, parse_options
+from hcmm_dask.planning.plan import Plan
 from hcmm_dask.report.report import Report, Verification
 
 if TYPE_CHECKING:
     from distributed import Client
     from distributed.deploy import Cluster
-
-    from hcmm_dask.arrays.inputs import Purpose
-
-MOST_WORKERS = 100_000
 
 
 def multiply(
@@ -83,9 +70,7 @@ def multiply(
     history
         An earlier run's `Report`, or a JSON file of its `to_dict()`, whose speeds tune this run.
     """
-    parsed = _parsed(a, b, options)
-    with _taken(parsed, "multiply", a, b) as ((a, b), store):
-        return run_product(a, b, out, parsed, client=client, prepare=store)
+    return Multiplication(a, b, out, _parsed(a, b, options)).run(client)
 
 
 def matmul(
@@ -106,9 +91,7 @@ def matmul(
     array if either is a Zarr array or a path, and else a NumPy array or scalar. A chunked result
     stays in `scratch` for as long as it, or anything derived from it, is in use.
     """
-    from hcmm_dask.arrays.results import product_of
-
-    return product_of(a, b, _parsed(a, b, options), client)
+    return Multiplication(a, b, None, _parsed(a, b, options)).as_array(client)
 
 
 def plan(
@@ -124,13 +107,7 @@ def plan(
     The plan is for `workers` workers of one thread each, or else for the cluster that `multiply`
     would use.
     """
-    parsed = _parsed(a, b, options)
-    with (
-        _taken(parsed, "plan", a, b) as ((a, b), _),
-        closing(Request.open(a, b, parsed)) as request,
-    ):
-        resources = _resources(workers, client, parsed)
-        return summarise(draw_up(request.problem, resources, request.strategy))
+    return Multiplication(a, b, None, _parsed(a, b, options)).plan(client, workers)
 
 
 def verify(
@@ -146,45 +123,15 @@ def verify(
     Pass the `dim`, transposes and `skipna` that it was made with. The result's `ok` says whether
     it is right, and `bad_tiles` where it is not.
     """
-    parsed = _parsed(a, b, options)
-    with _taken(parsed, "verify", a, b, product) as ((a, b, product), store):
-        return verify_product(a, b, product, parsed, client, store)
-
-
-@contextmanager
-def _taken(
-    options: Options, purpose: Purpose, *given: object
-) -> Iterator[tuple[Sequence[object], Callable[[Client], None]]]:
-    """The operands, and the function that stores those of them that are only in memory."""
-    if all(isinstance(operand, str | os.PathLike) for operand in given):
-        yield given, lambda client: None
-        return
-    # Imported late, because every worker imports this module and dask.array takes half a second.
-    from hcmm_dask.arrays.inputs import Inputs
-
-    with closing(Inputs(options, purpose)) as inputs:
-        yield [inputs.take(operand) for operand in given], inputs.store
+    return Multiplication(a, b, product, _parsed(a, b, options)).verify(client)
 
 
 def _parsed(a: Any, b: Any, given: Keywords) -> Options:
     """The options, with a warning where the operands' own `@` would give something else."""
     options = parse_options(given)
     if any(hasattr(a, labels) and hasattr(b, labels) for labels in ("coords", "axes")):
-        from hcmm_dask.arrays.labels import disagreement
+        from hcmm_dask.operands.labels import disagreement
 
         if reason := disagreement(a, b, options):
             warnings.warn(reason, UserWarning, stacklevel=3)
     return options
-
-
-def _resources(workers: int | None, client: object, options: Options) -> Resources:
-    if workers is not None:
-        if parse_count("workers", workers, least=1) > MOST_WORKERS:
-            raise InputError(
-                f"workers is {workers:,}, and the limit is {MOST_WORKERS:,}; give fewer"
-            )
-        return resources_of([Member("", 1, None)] * workers)
-    if client is None and current_client() is None:
-        return resources_of(default_members())
-    with connected(client) as own:
-        return resources_of(wait_for_members(own, options.timeout).values())

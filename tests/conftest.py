@@ -5,7 +5,10 @@ import dask
 import pytest
 from hypothesis import HealthCheck, settings
 
-from hcmm_dask.lab.faults import QUIET_WORKERS, FaultyWorkers
+from hcmm_dask.lab.testing.faults import QUIET_WORKERS, FaultyWorkers
+from hcmm_dask.storage import locations
+from tests.storage.s3 import serving
+from tests.storage.web import serving_folder
 from tests.support import restore
 
 # Set before anything imports Prefect or a cloud client, so that tests reach only loopback.
@@ -23,6 +26,9 @@ os.environ.update(
 # An idle worker's watch on itself takes 5% of a core, and the tests keep a dozen of them.
 os.environ.update(QUIET_WORKERS)
 dask.config.refresh()
+
+_SLOW_FOLDERS = {"cli", "cluster", "dashboard", "flows", "lab"}
+_SLOW_FIXTURES = {"_server", "_shared_workers", "browser", "s3_options"}
 
 settings.register_profile(
     "seeded",
@@ -50,3 +56,31 @@ def workers(_shared_workers):
 @pytest.fixture
 def client(workers):
     return workers.client
+
+
+@pytest.fixture(scope="module")
+def _server():
+    with serving() as s3:
+        yield s3
+
+
+@pytest.fixture
+def s3(_server, monkeypatch):
+    monkeypatch.setattr(locations, "RETRY_PAUSES", (0, 0))
+    yield _server
+    _server.intercept = None
+
+
+@pytest.fixture
+def web(tmp_path):
+    with serving_folder(tmp_path) as server:
+        yield server
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`make test-fast` leaves out whatever needs a cluster or a server, or starts a program."""
+    for item in items:
+        folder = item.path.parent.name
+        if folder in _SLOW_FOLDERS or _SLOW_FIXTURES.intersection(item.fixturenames):
+            item.add_marker("slow")

@@ -14,9 +14,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hcmm_dask as hcmm
-from hcmm_dask.lab.faults import FaultyWorkers, Paced
-from tests.storage.formats import FORMATS, sample_matrix
-from tests.storage.reading import refusal
+from hcmm_dask.lab.testing.faults import FaultyWorkers, Paced
+from tests.sources.formats import FORMATS, sample_matrix
+from tests.sources.reading import refusal
 from tests.support import gaussian, load, multiply_with, store
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")

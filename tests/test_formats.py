@@ -5,11 +5,11 @@ import json
 import numpy as np
 
 from hcmm_dask.numerics.buffers import Buffers
+from hcmm_dask.output.local_stage import LocalStage
+from hcmm_dask.output.pieces import PieceStore, Slot
 from hcmm_dask.planning.tiling import Cell, Layer
 from hcmm_dask.report.history import load_history
-from hcmm_dask.storage.local_stage import LocalStage
 from hcmm_dask.storage.locations import Location
-from hcmm_dask.storage.pieces import Shelf, Slot
 
 MANIFEST = {
     "format": 1,
@@ -46,7 +46,8 @@ def test_unfinished_work(tmp_path):
     assert stage.manifest().tiling.layers == (Layer((range(1), range(1, 2)), (range(1),)),)
     assert stage.resume() == {Slot(Cell(1, 0), None): "piece"}
     assert (
-        Shelf(stage.pieces, Buffers()).get_chunk("piece", (4,), np.dtype("f8")).tolist() == [0] * 4
+        PieceStore(stage.pieces, Buffers()).get_chunk("piece", (4,), np.dtype("f8")).tolist()
+        == [0] * 4
     )
 
 

@@ -1,1 +1,1 @@
-"""The Dask graph's nodes and the driver that submits them."""
+"""The client's side: the session, the driver and the local cluster."""

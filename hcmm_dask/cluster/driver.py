@@ -11,36 +11,36 @@ from typing import Protocol, Self
 from distributed import Client
 
 from hcmm_dask.cluster.graph import Graph
-from hcmm_dask.cluster.inbox import Answer, Inbox, RollCall
-from hcmm_dask.cluster.job import Failure, Order, Receipt
-from hcmm_dask.cluster.roster import Member, scheduler_of
+from hcmm_dask.cluster.inbox import Answer, Inbox, WorkerSnapshot
+from hcmm_dask.cluster.roster import WorkerInfo, scheduler_of
 from hcmm_dask.dispatch import messages
 from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.messages import Audit, Ping, Start, Work
 from hcmm_dask.errors import ClusterError, CorruptDataError, HcmmError, InputError
+from hcmm_dask.output.pieces import DiskFullError
 from hcmm_dask.report.recorder import Recorder
-from hcmm_dask.storage.pieces import DiskFullError
+from hcmm_dask.worker.specs import Failure, TaskResult, TaskSpec
 
 _LONGEST_WAIT = 0.25
-_LAST_WORD_SECONDS = 0.2
-_FAREWELL_SECONDS = 1.0
+_PING_SECONDS = 0.2
+_RELEASE_SECONDS = 1.0
 
 
-class Clerk(Protocol):
+class ResultTracker(Protocol):
     """Knows where the pieces are."""
 
-    def order(self, work: Work, audited: Receipt | None) -> Order: ...
+    def spec(self, work: Work, audited: TaskResult | None) -> TaskSpec: ...
 
-    def keep(self, work: Work, receipt: Receipt) -> None: ...
+    def keep(self, work: Work, result: TaskResult) -> None: ...
 
 
 @dataclass
-class _Flight:
+class _Submitted:
     start: Start
     key: str
-    submitted: float
-    receipt: Receipt | None = None
-    landed: float = 0.0
+    time: float
+    result: TaskResult | None = None
+    arrived: float = 0.0
 
 
 class Driver:
@@ -50,7 +50,7 @@ class Driver:
         self,
         client: Client,
         graph: Graph,
-        members: Mapping[str, Member],
+        members: Mapping[str, WorkerInfo],
         *,
         timeout: float,
         slowness: Mapping[str, float],
@@ -58,7 +58,7 @@ class Driver:
     ) -> None:
         self._client, self._graph, self._members = client, graph, members
         self._timeout, self._slowness, self._began = timeout, slowness, began
-        self._flights: dict[int, _Flight] = {}
+        self._tasks: dict[int, _Submitted] = {}
         self._by_key: dict[str, int] = {}
         self._last_error: HcmmError | None = None
         self._last_progress = 0.0
@@ -73,7 +73,7 @@ class Driver:
     def __exit__(self, *error: object) -> None:
         self.release()
         # Releases travel in batches. Waiting a moment means that the cluster is clean on return.
-        deadline = time.monotonic() + _FAREWELL_SECONDS
+        deadline = time.monotonic() + _RELEASE_SECONDS
         with suppress(OSError, RuntimeError, ClusterError):  # the scheduler may be gone
             while time.monotonic() < deadline and any(self._states(self._leaving).values()):
                 time.sleep(0.002)
@@ -90,12 +90,15 @@ class Driver:
         self._graph.close()
 
     def run(
-        self, coordinator: Coordinator, clerk: Clerk, observe: Callable[[], None] = lambda: None
+        self,
+        coordinator: Coordinator,
+        tracker: ResultTracker,
+        observe: Callable[[], None] = lambda: None,
     ) -> None:
         self._last_progress = self.now
-        events = self._roll_call({}, self._members)
+        events = self._membership_events({}, self._members)
         while True:
-            self._tell(coordinator, clerk, events)
+            self._tell(coordinator, tracker, events)
             if coordinator.done:
                 break
             self._require_progress(coordinator)
@@ -103,111 +106,115 @@ class Driver:
             alarm = coordinator.next_alarm
             wait = _LONGEST_WAIT if alarm is None else min(max(alarm - self.now, 0), _LONGEST_WAIT)
             events = self._events(self._inbox.get(wait))
-        self._hear_out(coordinator, clerk)
-        for attempt in list(self._flights):
-            self._inbox.release(self._land(attempt).key)
+        self._await_pings(coordinator, tracker)
+        for attempt in list(self._tasks):
+            self._inbox.release(self._pop(attempt).key)
 
-    def _tell(self, coordinator: Coordinator, clerk: Clerk, events: list[messages.Event]) -> None:
+    def _tell(
+        self, coordinator: Coordinator, tracker: ResultTracker, events: list[messages.Event]
+    ) -> None:
         for event in events or [messages.Tick()]:
             for instruction in coordinator.handle(event, self.now):
-                self._follow(instruction, clerk, coordinator)
+                self._follow(instruction, tracker, coordinator)
 
-    def _hear_out(self, coordinator: Coordinator, clerk: Clerk) -> None:
-        """Give workers in doubt a moment to answer their pings, lest the report wrong them."""
+    def _await_pings(self, coordinator: Coordinator, tracker: ResultTracker) -> None:
+        """Give workers in doubt a moment to answer their pings, or the report would blame them."""
         doubted = [worker for worker in coordinator.pool.workers.values() if worker.in_doubt]
-        deadline = self.now + _LAST_WORD_SECONDS
+        deadline = self.now + _PING_SECONDS
         while doubted and self.now < deadline:
             if doubted[-1].in_doubt:
                 news = self._inbox.get(max(deadline - self.now, 0))
                 if isinstance(news, Answer):
-                    self._tell(coordinator, clerk, self._events(news))
+                    self._tell(coordinator, tracker, self._events(news))
             else:
                 doubted.pop()
 
-    def _events(self, news: Answer | RollCall | None) -> list[messages.Event]:
-        if isinstance(news, RollCall):
+    def _events(self, news: Answer | WorkerSnapshot | None) -> list[messages.Event]:
+        if isinstance(news, WorkerSnapshot):
             before, self._members = self._members, news.members
-            return self._roll_call(before, news.members)
+            return self._membership_events(before, news.members)
         if news is None or news.key not in self._by_key:
             return []
         attempt = self._by_key.pop(news.key)
         if isinstance(news.outcome, Failure):
-            return [self._failed(self._land(attempt), news.outcome)]
-        flight = self._flights[attempt]
-        flight.receipt, flight.landed = news.outcome, self.now
-        if isinstance(flight.start.work, Ping | Audit):
-            self._record_kept(self._land(attempt))
-        if not isinstance(flight.start.work, Ping):
+            return [self._failed(self._pop(attempt), news.outcome)]
+        submitted = self._tasks[attempt]
+        submitted.result, submitted.arrived = news.outcome, self.now
+        if isinstance(submitted.start.work, Ping | Audit):
+            self._record_kept(self._pop(attempt))
+        if not isinstance(submitted.start.work, Ping):
             self._last_progress = self.now
         return [messages.Finished(attempt, news.outcome.spent, news.outcome.passed)]
 
-    def _roll_call(
-        self, before: Mapping[str, Member], after: Mapping[str, Member]
+    def _membership_events(
+        self, before: Mapping[str, WorkerInfo], after: Mapping[str, WorkerInfo]
     ) -> list[messages.Event]:
         gone = [address for address in before if address not in after]
         new = {address: member for address, member in after.items() if address not in before}
         for address in gone:
             self._graph.forget(address)
         self.names.update({address: member.name for address, member in new.items()})
-        newcomers = tuple(
-            messages.Newcomer(address, member.threads, self._slowness.get(member.name, 1.0))
+        new_workers = tuple(
+            messages.NewWorker(address, member.threads, self._slowness.get(member.name, 1.0))
             for address, member in new.items()
         )
-        return [*map(messages.Left, gone), *([messages.Joined(newcomers)] if new else [])]
+        return [*map(messages.Left, gone), *([messages.Joined(new_workers)] if new else [])]
 
-    def _failed(self, flight: _Flight, failure: Failure) -> messages.Failed:
+    def _failed(self, submitted: _Submitted, failure: Failure) -> messages.Failed:
         error = failure.error
         if isinstance(error, InputError | DiskFullError):
             raise error
         if isinstance(error, ClusterError):  # its workspace may be what was lost
-            self._graph.forget(flight.start.worker)
+            self._graph.forget(submitted.start.worker)
         self._last_error = error
-        self.recorder.task(flight.start, flight.submitted, self.now, "failed")
+        self.recorder.task(submitted.start, submitted.time, self.now, "failed")
         return messages.Failed(
-            flight.start.attempt, str(error), isinstance(error, CorruptDataError), failure.unfit
+            submitted.start.attempt, str(error), isinstance(error, CorruptDataError), failure.unfit
         )
 
     def _follow(
-        self, instruction: messages.Instruction, clerk: Clerk, coordinator: Coordinator
+        self, instruction: messages.Instruction, tracker: ResultTracker, coordinator: Coordinator
     ) -> None:
         match instruction:
             case Start(attempt=attempt, worker=worker, work=work):
-                audited = self._flights[work.attempt].receipt if isinstance(work, Audit) else None
+                audited = self._tasks[work.attempt].result if isinstance(work, Audit) else None
                 wanted = not coordinator.done or coordinator.pool.workers[worker].in_doubt
-                key = self._submit(instruction, clerk.order(work, audited)) if wanted else ""
-                self._flights[attempt] = _Flight(instruction, key, self.now)
+                key = self._submit(instruction, tracker.spec(work, audited)) if wanted else ""
+                self._tasks[attempt] = _Submitted(instruction, key, self.now)
             case messages.Stop(attempt=attempt, started=started):
-                flight = self._land(attempt)
-                self._inbox.release(flight.key)
-                self.recorder.task(flight.start, started, flight.landed or self.now, "abandoned")
+                submitted = self._pop(attempt)
+                self._inbox.release(submitted.key)
+                self.recorder.task(
+                    submitted.start, started, submitted.arrived or self.now, "abandoned"
+                )
             case messages.Keep(attempt=attempt):
-                flight = self._land(attempt)
-                assert flight.receipt is not None
-                clerk.keep(flight.start.work, flight.receipt)
-                self._record_kept(flight)
+                submitted = self._pop(attempt)
+                assert submitted.result is not None
+                tracker.keep(submitted.start.work, submitted.result)
+                self._record_kept(submitted)
             case messages.GiveUp(reason=reason, blames_data=blames_data):
                 if blames_data and self._last_error is not None:
                     raise self._last_error
                 raise ClusterError(f"{reason}; run the same call on other workers to resume")
 
-    def _submit(self, start: Start, order: Order) -> str:
+    def _submit(self, start: Start, spec: TaskSpec) -> str:
         self._require_scheduler()
-        future = self._graph.submit(start.worker, order)
+        future = self._graph.submit(start.worker, spec)
         self._inbox.watch(future)
         self._by_key[str(future.key)] = start.attempt
         return str(future.key)
 
-    def _land(self, attempt: int) -> _Flight:
-        flight = self._flights.pop(attempt)
-        self._by_key.pop(flight.key, None)
-        return flight
+    def _pop(self, attempt: int) -> _Submitted:
+        submitted = self._tasks.pop(attempt)
+        self._by_key.pop(submitted.key, None)
+        return submitted
 
-    def _record_kept(self, flight: _Flight) -> None:
-        receipt = flight.receipt
-        assert receipt is not None
-        start = max(flight.submitted, flight.landed - receipt.spent.total)
-        stop = max(start, flight.landed - receipt.upload_seconds)
-        self.recorder.task(flight.start, start, stop, "kept", receipt.encode_seconds)
+    def _record_kept(self, submitted: _Submitted) -> None:
+        result = submitted.result
+        assert result is not None
+        start = max(submitted.time, submitted.arrived - result.spent.total)
+        stop = max(start, submitted.arrived - result.upload_seconds)
+        self.recorder.task(submitted.start, start, stop, "kept", result.encode_seconds)
 
     def _require_progress(self, coordinator: Coordinator) -> None:
         self._require_scheduler()
@@ -231,6 +238,6 @@ class Driver:
         states: dict[str, str | None] = self._client.sync(
             scheduler_of(self._client).get_task_status,
             keys=keys,
-            callback_timeout=_FAREWELL_SECONDS,
+            callback_timeout=_RELEASE_SECONDS,
         )
         return states

@@ -8,18 +8,20 @@ from typing import Any
 
 from distributed import Client, Future
 
-from hcmm_dask.cluster import nodes
-from hcmm_dask.cluster.job import Job, Order
 from hcmm_dask.cluster.sealed import sealed
-from hcmm_dask.cluster.workspace import Workspace
 from hcmm_dask.dispatch.messages import Add, Decode, Multiply, Ping
 from hcmm_dask.planning.axis import even_spans
+from hcmm_dask.worker import nodes
+from hcmm_dask.worker.specs import JobSpec, TaskSpec
+from hcmm_dask.worker.workspace import Workspace
 
 
 class Graph:
-    def __init__(self, client: Client, job: Job, encoded_bytes: int) -> None:
+    def __init__(
+        self, client: Client, job: JobSpec, context: Callable[..., Any], encoded_bytes: int
+    ) -> None:
         self._client, self._job, self._encoded_bytes = client, job, encoded_bytes
-        self._opening = sealed(Workspace, job)
+        self._opening = sealed(Workspace, job, context)
         self._workspaces: dict[str, Future[Any]] = {}
         self._token, self._submitted = uuid.uuid4().hex, 0
 
@@ -27,12 +29,12 @@ class Graph:
     def workspace_keys(self) -> list[str]:
         return [str(future.key) for future in self._workspaces.values()]
 
-    def submit(self, worker: str, order: Order) -> Future[Any]:
+    def submit(self, worker: str, spec: TaskSpec) -> Future[Any]:
         """The future of the last node. Releasing it releases them all."""
-        work = order.work
+        work = spec.work
         if worker not in self._workspaces:
             self._workspaces[worker] = self._node("workspace", worker, *self._opening)
-        common = self._workspaces[worker], order
+        common = self._workspaces[worker], spec
         match work:
             case Ping():
                 return self._node("ping", worker, nodes.ping, common[0])
@@ -55,20 +57,20 @@ class Graph:
         for worker in list(self._workspaces):
             self.forget(worker)
 
-    def _coded_share(self, worker: str, workspace: Future[Any], order: Order) -> Future[Any]:
+    def _coded_share(self, worker: str, workspace: Future[Any], spec: TaskSpec) -> Future[Any]:
         """Each encode waits for the multiply before it, so one stretch is in memory at a time."""
-        assert order.layer is not None
-        inner, span = self._job.tiling.inner, self._job.tiling.parts[order.layer.part]
-        size = sum(order.layer.share_shape) * len(span) * self._job.precision.coded.itemsize
+        assert spec.layer is not None
+        inner, span = self._job.tiling.inner, self._job.tiling.parts[spec.layer.part]
+        size = sum(spec.layer.share_shape) * len(span) * self._job.precision.coded.itemsize
         slabs = inner.blocks(span)
         stretches = even_spans(slabs, max(1, min(len(slabs), -(-size // self._encoded_bytes))))
         last: Future[Any] | None = None
         for stretch in stretches:
             own = inner.span(stretch.start, stretch.stop)
-            encoded = self._node("encode", worker, nodes.encode, workspace, order, own, last)
+            encoded = self._node("encode", worker, nodes.encode, workspace, spec, own, last)
             final = stretch is stretches[-1]
             last = self._node(
-                "multiply", worker, nodes.multiply_encoded, workspace, order, encoded, final
+                "multiply", worker, nodes.multiply_encoded, workspace, spec, encoded, final
             )
         assert last is not None
         return last

@@ -10,30 +10,30 @@ from typing import Any
 
 from distributed import Client, Future, as_completed
 
-from hcmm_dask.cluster.job import Failure, Receipt
-from hcmm_dask.cluster.roster import Member, running_members, scheduler_of
+from hcmm_dask.cluster.roster import WorkerInfo, running_workers, scheduler_of
 from hcmm_dask.errors import ClusterError
+from hcmm_dask.worker.specs import Failure, TaskResult
 
-_ROLL_CALL_SECONDS = 0.25
-_SECONDS_PER_MEMBER = 2e-3  # keeps the roll call to a small part of the scheduler's time
+_POLL_SECONDS = 0.25
+_SECONDS_PER_WORKER = 2e-3  # keeps polling to a small part of the scheduler's time
 
 
 @dataclass(frozen=True)
 class Answer:
     key: str
-    outcome: Receipt | Failure
+    outcome: TaskResult | Failure
 
 
 @dataclass(frozen=True)
-class RollCall:
-    members: dict[str, Member]
+class WorkerSnapshot:
+    members: dict[str, WorkerInfo]
 
 
 class Inbox:
     def __init__(self, client: Client) -> None:
         assert client.loop is not None
         self._client, self._loop = client, client.loop
-        self._news: queue.SimpleQueue[Answer | RollCall] = queue.SimpleQueue()
+        self._news: queue.SimpleQueue[Answer | WorkerSnapshot] = queue.SimpleQueue()
         self._completed = as_completed(loop=client.loop)
         self._added = asyncio.Event()
         self._watched: dict[str, Future[Any]] = {}
@@ -51,7 +51,7 @@ class Inbox:
         """Release and never cancel: cancelling a chain of nodes can drop the client."""
         self._loop.add_callback(self._release, key)
 
-    def get(self, timeout: float) -> Answer | RollCall | None:
+    def get(self, timeout: float) -> Answer | WorkerSnapshot | None:
         try:
             return self._news.get(timeout=timeout)
         except queue.Empty:
@@ -62,7 +62,7 @@ class Inbox:
 
     def _open(self) -> None:
         self._spawn(self._collect())
-        self._spawn(self._call_the_roll())
+        self._spawn(self._poll_workers())
 
     def _spawn(self, coroutine: Coroutine[Any, Any, None]) -> None:
         task = asyncio.create_task(coroutine)
@@ -95,7 +95,7 @@ class Inbox:
         self._fetching.discard(key)
         self._release(key)
 
-    async def _outcome(self, future: Future[Any]) -> Receipt | Failure:
+    async def _outcome(self, future: Future[Any]) -> TaskResult | Failure:
         try:
             if future.status == "error":
                 return Failure.of(await future.exception())
@@ -103,18 +103,18 @@ class Inbox:
                 # `Client.gather` batches its requests, so one frozen worker would hold up all.
                 reply = await scheduler_of(self._client).gather(keys=[future.key])
                 if reply["status"] == "OK":
-                    outcome: Receipt | Failure = reply["data"][future.key]
+                    outcome: TaskResult | Failure = reply["data"][future.key]
                     return outcome
         except Exception as error:  # whatever keeps an answer away, the task counts as failed
             return Failure(ClusterError(f"a result could not be fetched: {error!r}"))
         return Failure(ClusterError("a task was lost or cancelled"))
 
-    async def _call_the_roll(self) -> None:
-        members: dict[str, Member] = {}
+    async def _poll_workers(self) -> None:
+        members: dict[str, WorkerInfo] = {}
         while True:
-            await asyncio.sleep(max(_ROLL_CALL_SECONDS, _SECONDS_PER_MEMBER * len(members)))
+            await asyncio.sleep(max(_POLL_SECONDS, _SECONDS_PER_WORKER * len(members)))
             try:
-                members = await running_members(self._client)
+                members = await running_workers(self._client)
             except (ClusterError, OSError):
                 continue  # the driver notices a client that has lost its scheduler for good
-            self._news.put(RollCall(members))
+            self._news.put(WorkerSnapshot(members))

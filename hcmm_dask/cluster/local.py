@@ -13,14 +13,15 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Self
 
+import dask.array
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, get_client
 from distributed.deploy.utils import nprocesses_nthreads
 from distributed.system import MEMORY_LIMIT
 
-from hcmm_dask.cluster.roster import Member, current_members
+from hcmm_dask.cluster.roster import WorkerInfo, current_workers
 from hcmm_dask.errors import ClusterError, InputError
-from hcmm_dask.storage.locations import redact
+from hcmm_dask.storage.credentials import redact
 
 LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10
@@ -90,7 +91,7 @@ class LocalWorkers:
             *("--name", name, "--no-nanny", "--nthreads", str(self._threads)),
             *("--host", LOOPBACK, "--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"),
             *("--memory-limit", str(self._memory_limit), "--local-directory", self._scratch),
-            *("--death-timeout", "60", "--preload", "hcmm_dask.cluster.nodes"),
+            *("--death-timeout", "60", "--preload", "hcmm_dask.worker.nodes"),
             *("--preload", "scipy.linalg"),  # or the first task would make its worker look slow
         ]
         with open(self._log(len(self.processes)), "wb") as log:  # noqa: PTH123
@@ -115,8 +116,8 @@ class LocalWorkers:
                     raise ClusterError(f"a local worker did not start ({last}); pass a client")
             time.sleep(0.05)
 
-    def members(self) -> dict[str, Member]:
-        return current_members(self.client, _CONNECT_SECONDS)
+    def members(self) -> dict[str, WorkerInfo]:
+        return current_workers(self.client, _CONNECT_SECONDS)
 
     def _log(self, number: int) -> str:
         return f"{self._scratch}/{number}.log"
@@ -138,10 +139,10 @@ def _same_modules() -> str:
     return f"import sys; sys.path += [one for one in {folders!a} if one not in sys.path]"
 
 
-def default_members() -> list[Member]:
+def default_workers() -> list[WorkerInfo]:
     """The workers that `LocalWorkers()` would start."""
     count = nprocesses_nthreads()[0]
-    return [Member("", max(1, CPU_COUNT // count), MEMORY_LIMIT // count)] * count
+    return [WorkerInfo("", max(1, CPU_COUNT // count), MEMORY_LIMIT // count)] * count
 
 
 def current_client() -> Client | None:
@@ -191,3 +192,13 @@ def _require_usable(client: Client) -> None:
         raise InputError(
             "this call would block the client's event loop; run it with asyncio.to_thread"
         )
+
+
+@contextmanager
+def cluster_for(scheduler: str | None) -> Iterator[Client | str]:
+    """An address stays an address, so that every attempt connects afresh."""
+    if known := scheduler or current_client() or dask.config.get("scheduler-address", None):
+        yield known
+    else:
+        with LocalWorkers(dashboard_port=0) as local:
+            yield local.client

@@ -9,7 +9,7 @@ from typing import Any
 
 from distributed import Client
 
-from hcmm_dask.cluster.roster import current_members
+from hcmm_dask.cluster.roster import current_workers
 from hcmm_dask.cluster.sealed import sealed
 from hcmm_dask.errors import ClusterError
 
@@ -26,7 +26,7 @@ def probe(
     """
     asked = {
         address: client.submit(*call, key=f"probe-{uuid.uuid4().hex}", workers=[address])
-        for address in current_members(client, timeout)
+        for address in current_workers(client, timeout)
     }
     waiting, deadline = set(asked), time.monotonic() + _FIRST_ANSWER_SECONDS
     try:

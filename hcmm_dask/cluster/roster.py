@@ -16,7 +16,7 @@ _POLL_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
-class Member:
+class WorkerInfo:
     name: str
     threads: int
     memory_limit: int | None
@@ -29,19 +29,21 @@ def scheduler_of(client: Client) -> Any:
     return client.scheduler
 
 
-async def running_members(client: Client) -> dict[str, Member]:
+async def running_workers(client: Client) -> dict[str, WorkerInfo]:
     """By address. A worker that is paused or retiring is left out."""
     identity = await scheduler_of(client).identity(n_workers=-1)
     return {
-        address: Member(str(worker["name"]), worker["nthreads"], worker["memory_limit"])
+        address: WorkerInfo(str(worker["name"]), worker["nthreads"], worker["memory_limit"])
         for address, worker in identity["workers"].items()
         if worker["status"] == "running"
     }
 
 
-def current_members(client: Client, timeout: float) -> dict[str, Member]:
+def current_workers(client: Client, timeout: float) -> dict[str, WorkerInfo]:
     try:
-        members: dict[str, Member] = client.sync(running_members, client, callback_timeout=timeout)
+        members: dict[str, WorkerInfo] = client.sync(
+            running_workers, client, callback_timeout=timeout
+        )
     except (OSError, RuntimeError):
         raise ClusterError(
             "the Dask scheduler does not answer; check that it runs and connect again"
@@ -49,11 +51,11 @@ def current_members(client: Client, timeout: float) -> dict[str, Member]:
     return members
 
 
-def wait_for_members(client: Client, timeout: float) -> dict[str, Member]:
+def wait_for_workers(client: Client, timeout: float) -> dict[str, WorkerInfo]:
     deadline = time.monotonic() + timeout
     demand = None
     try:
-        while not (members := current_members(client, timeout)):
+        while not (members := current_workers(client, timeout)):
             if time.monotonic() > deadline:
                 raise ClusterError(
                     f"the cluster has had no running worker for timeout={timeout:g} s; "
@@ -68,7 +70,7 @@ def wait_for_members(client: Client, timeout: float) -> dict[str, Member]:
     return members
 
 
-def resources_of(members: Collection[Member]) -> Resources:
+def resources_of(members: Collection[WorkerInfo]) -> Resources:
     return Resources(
         workers=len(members),
         lanes=sum(member.threads for member in members),

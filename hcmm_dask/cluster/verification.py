@@ -12,44 +12,43 @@ from dataclasses import replace
 
 from distributed import Client
 
-from hcmm_dask.cluster.driver import Driver
 from hcmm_dask.cluster.graph import Graph
-from hcmm_dask.cluster.job import Hooks, Job, Order, Receipt
-from hcmm_dask.cluster.local import connected
-from hcmm_dask.cluster.request import Request
-from hcmm_dask.cluster.roster import resources_of, wait_for_members
+from hcmm_dask.cluster.session import Session
 from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.estimates import Estimates
 from hcmm_dask.dispatch.messages import Verify, Work
-from hcmm_dask.dispatch.policy import Errands
+from hcmm_dask.dispatch.policy import TaskListPolicy
 from hcmm_dask.errors import InputError
+from hcmm_dask.operands.opening import open_operand
+from hcmm_dask.operands.operand import Operand
+from hcmm_dask.operands.request import Request
 from hcmm_dask.options import Options
+from hcmm_dask.output.provenance import read_provenance
 from hcmm_dask.planning import costs
 from hcmm_dask.planning.axis import Axis, fit_block
-from hcmm_dask.planning.blueprint import Blueprint
 from hcmm_dask.planning.grid import LARGEST_TILE
+from hcmm_dask.planning.planner import ExecutionPlan
 from hcmm_dask.planning.problem import Problem, Resources
 from hcmm_dask.planning.tiling import Cell, Layer, Region, Tiling
 from hcmm_dask.report.report import Verification
+from hcmm_dask.sources.matrix import Matrix
+from hcmm_dask.sources.source import Side
 from hcmm_dask.storage.locations import Location
-from hcmm_dask.storage.operands import Operand, open_operand
-from hcmm_dask.storage.panels import Matrix
-from hcmm_dask.storage.provenance import read_provenance
-from hcmm_dask.storage.source import Side
+from hcmm_dask.worker.specs import JobSpec, TaskResult, TaskSpec
 
 _BYTES_AN_ENTRY = 64  # a tile, its copies in float64, and the slabs that go with it
 _SMALLEST_SIDE = 256
 
 
-class _Findings:
+class _BadTiles:
     def __init__(self) -> None:
         self.bad: set[Region] = set()
 
-    def order(self, work: Work, audited: Receipt | None) -> Order:
-        return Order(work, seed=secrets.randbits(62))
+    def spec(self, work: Work, audited: TaskResult | None) -> TaskSpec:
+        return TaskSpec(work, seed=secrets.randbits(62))
 
-    def keep(self, work: Work, receipt: Receipt) -> None:
-        if isinstance(work, Verify) and not receipt.passed:
+    def keep(self, work: Work, result: TaskResult) -> None:
+        if isinstance(work, Verify) and not result.passed:
             self.bad.add(work.region)
 
 
@@ -59,7 +58,7 @@ def verify_product(
     product: object,
     options: Options,
     client: object,
-    prepare: Callable[[Client], None] = lambda client: None,
+    prepare: Callable[[Client], None],
 ) -> Verification:
     began = time.monotonic()
     stored = open_operand(product, options.storage_options)
@@ -70,20 +69,18 @@ def verify_product(
                 f"{stored.source.name} has shape {stored.source.shape}, but these operands give "
                 f"{request.contraction.shape}; pass the dim and transposes that it was made with"
             )
-        with connected(client) as own:
-            members = wait_for_members(own, options.timeout)
-            prepare(own)
-            resources = resources_of(members.values())
+        with Session.open(client) as session:
+            resources = session.resources(options.timeout)
+            prepare(session.client)
             tiling = _tiling(request.problem, resources, stored.source.chunks)
-            blueprint = Blueprint(request.problem, resources, "uncoded", "khatri-rao", None, tiling)
+            plan = ExecutionPlan(request.problem, resources, "uncoded", "khatri-rao", None, tiling)
             cells = itertools.product(range(tiling.rows.count), range(tiling.columns.count))
             regions = {cell: tiling.region(cell) for cell in itertools.starmap(Cell, cells)}
-            graph = Graph(own, _job(request, blueprint, stored), blueprint.encoded_bytes)
-            findings, errands = _Findings(), Errands(map(Verify, regions.values()))
-            with Driver(
-                own, graph, members, timeout=options.timeout, slowness={}, began=began
-            ) as driver:
-                driver.run(Coordinator(errands, Estimates(blueprint)), findings)
+            job = _job(request, plan, stored)
+            graph = Graph(session.client, job, session.context, plan.encoded_bytes)
+            findings, task_list = _BadTiles(), TaskListPolicy(map(Verify, regions.values()))
+            with session.driver(graph, options, began) as driver:
+                driver.run(Coordinator(task_list, Estimates(plan)), findings)
     bad = [cell for cell, region in regions.items() if region in findings.bad]
     boxes = tuple(tiling.rows.box(cell.row) + tiling.columns.box(cell.column) for cell in bad)
     return Verification(stored.source.name, driver.now, len(regions), boxes)
@@ -114,9 +111,9 @@ def _tiling(problem: Problem, resources: Resources, chunks: tuple[int, ...]) -> 
     return Tiling(rows, columns, inner, (range(inner.size),), (sample,))
 
 
-def _job(request: Request, blueprint: Blueprint, product: Operand) -> Job:
+def _job(request: Request, plan: ExecutionPlan, product: Operand) -> JobSpec:
     sides = request.contraction.left, request.contraction.right
     axes, split = tuple(range(len(product.source.shape))), len(sides[0].outer)
     side = Side(product.source, axes[:split], axes[split:])
-    job = Job.of(blueprint, *sides, Location(""), skipna=request.options.skipna, hooks=Hooks())
-    return replace(job, product=Matrix(side, blueprint.tiling.rows, blueprint.tiling.columns))
+    job = JobSpec.of(plan, *sides, Location(""), skipna=request.options.skipna)
+    return replace(job, product=Matrix(side, plan.tiling.rows, plan.tiling.columns))

@@ -1,7 +1,7 @@
 """The schemes that settle who computes what while they run: `adaptive` and `uncoded`.
 
 A free thread takes the next share, so each worker contributes in proportion to its speed. Once
-none is left, it insures a share that is under way: with a copy, or with a parity share that
+none is left, it backs up a share that is under way: with a copy, or with a parity share that
 stands in for whichever tile of the layer comes last. `uncoded` only ever copies.
 """
 
@@ -15,12 +15,12 @@ from collections.abc import Collection, Iterator, Mapping
 from hcmm_dask.coding.codes import Code, Share
 from hcmm_dask.dispatch.layers import IsAccurate, LayeredPolicy
 from hcmm_dask.dispatch.messages import Decode, Multiply, Work
-from hcmm_dask.dispatch.policy import Consequences, Estimate, Offer
+from hcmm_dask.dispatch.policy import Estimate, FollowUp, Offer
 from hcmm_dask.dispatch.tally import Tally
 from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.tiling import Tiling
 
-Panel = tuple[int, range]
+PanelKey = tuple[int, range]
 
 
 class _Waiting:
@@ -31,8 +31,8 @@ class _Waiting:
         self.shares: Tally[Multiply] = Tally()
         self._ranks = sorted({layer.rank for layer in tiling.layers})
         self._in_order: defaultdict[int, deque[Multiply]] = defaultdict(deque)
-        self._by_panel: defaultdict[tuple[int, Panel], deque[Multiply]] = defaultdict(deque)
-        self._held: dict[str, Panel] = {}
+        self._by_panel: defaultdict[tuple[int, PanelKey], deque[Multiply]] = defaultdict(deque)
+        self._held: dict[str, PanelKey] = {}
 
     def add(self, work: Multiply, *, again: bool) -> None:
         """A share that is added `again` goes last in its rank: its late worker may yet deliver."""
@@ -61,7 +61,7 @@ class _Waiting:
                 yield self._by_panel[rank, self._held[worker]]
             yield self._in_order[rank]
 
-    def _panel(self, work: Multiply) -> Panel:
+    def _panel(self, work: Multiply) -> PanelKey:
         share = work.share
         layer = self._tiling.layers[share.layer]
         if self._tiling.holds_rows:
@@ -69,8 +69,8 @@ class _Waiting:
         return layer.part, layer.columns[share.columns[0]]
 
 
-class _Exposed:
-    """Running shares without insurance: the overdue first, then those expected to end last."""
+class _WithoutBackup:
+    """Running shares without a backup: the overdue first, then those expected to end last."""
 
     def __init__(self) -> None:
         self._ends: dict[Multiply, float] = {}
@@ -111,8 +111,8 @@ class AdaptivePolicy(LayeredPolicy):
     ) -> None:
         super().__init__(tiling, code, is_accurate, resumed)
         self._estimate, self._parity_limit = estimate, parity_limit
-        self._waiting, self._exposed = _Waiting(tiling, estimate), _Exposed()
-        self._insured: set[Multiply] = set()
+        self._waiting, self._without_backup = _Waiting(tiling, estimate), _WithoutBackup()
+        self._backed_up: set[Multiply] = set()
         self._extra_shares: Counter[int] = Counter()
         self._lanes: dict[str, int] = {}
         self._available_lanes = 0
@@ -137,36 +137,36 @@ class AdaptivePolicy(LayeredPolicy):
 
     def started(self, work: Work, expected_end: float) -> None:
         if isinstance(work, Multiply):
-            self._exposed.add(work, expected_end)
+            self._without_backup.add(work, expected_end)
 
     def measured(self, work: Work, spent: Cost) -> None:
         self._spent += spent
         self._estimated += self._estimate(work)
 
     def spare(self, offer: Offer) -> Multiply | None:
-        work = None if self._waiting.shares else self._exposed.most_urgent(offer.now)
+        work = None if self._waiting.shares else self._without_backup.most_urgent(offer.now)
         if work is None or not offer.suits(work):
             return None
         coded = self.tiling.gathered or self._parity_pays(work)
-        self._exposed.discard(work)
-        self._insured.add(work)
+        self._without_backup.discard(work)
+        self._backed_up.add(work)
         return self._extra_share(work.share.layer) if coded else work
 
-    def finished(self, work: Work) -> Consequences:
-        consequences = super().finished(work)
-        for settled in (work, *consequences.obsolete):
+    def finished(self, work: Work) -> FollowUp:
+        follow_up = super().finished(work)
+        for settled in (work, *follow_up.obsolete):
             if isinstance(settled, Multiply):
                 self._waiting.shares.discard(settled)
-                self._exposed.discard(settled)
-                self._insured.discard(settled)
+                self._without_backup.discard(settled)
+                self._backed_up.discard(settled)
         if isinstance(work, Multiply) and self.tiling.gathered:
             state = self.layers[work.share.layer]
             if len(state.outstanding) < state.shortfall:
                 self._waiting.add(self._extra_share(work.share.layer), again=False)
-        return consequences
+        return follow_up
 
     def lost(self, work: Multiply) -> None:
-        self._exposed.discard(work)
+        self._without_backup.discard(work)
         if work.share.plain or self.tiling.gathered:
             self._waiting.add(work, again=True)
 
@@ -182,8 +182,8 @@ class AdaptivePolicy(LayeredPolicy):
             return False
         parity = self._over_lacking(layer)
         decode = Decode(layer, (parity,), lacking[:1])
-        idle = max(1, self._available_lanes - len(self._exposed) - 2 * len(self._insured))
-        wrong_guess = max(0.0, 1 - idle / len(self._exposed))
+        idle = max(1, self._available_lanes - len(self._without_backup) - 2 * len(self._backed_up))
+        wrong_guess = max(0.0, 1 - idle / len(self._without_backup))
         by_parity = self._expected(Multiply(parity)) + self._expected(decode)
         return by_parity < self._expected(copy) * (1 + wrong_guess)
 

@@ -1,7 +1,7 @@
 """The state machine that runs a policy on unreliable workers.
 
 One rule keeps it from ever waiting for a particular worker: an attempt that is overdue is
-*written off*. It runs on and still counts if it finishes, but its work is offered again and its
+*late*. It runs on and still counts if it finishes, but its work is offered again and its
 worker gets nothing new until it is heard from.
 """
 
@@ -12,7 +12,6 @@ import itertools
 from collections import Counter, defaultdict
 from functools import partial
 
-from hcmm_dask.dispatch.chores import WAIT_FOR_AN_AUDITOR, Chores, Hearing
 from hcmm_dask.dispatch.messages import (
     Add,
     Audit,
@@ -32,8 +31,9 @@ from hcmm_dask.dispatch.messages import (
     Work,
 )
 from hcmm_dask.dispatch.policy import Estimate, Offer, Policy
+from hcmm_dask.dispatch.shared_queue import WAIT_FOR_AN_AUDITOR, PendingAudit, SharedQueue
 from hcmm_dask.dispatch.tally import Tally
-from hcmm_dask.dispatch.workers import Attempt, Pool, Standing, Worker
+from hcmm_dask.dispatch.workers import Attempt, Pool, Worker, WorkerStatus
 
 _FIRST_REST, _LONGEST_REST = 0.2, 30.0
 # A worker up to this much slower than the typical one still beats waiting for a faster one.
@@ -45,18 +45,18 @@ class Coordinator:
     def __init__(self, policy: Policy, estimate: Estimate, *, audit: bool = False) -> None:
         self.policy, self.pool = policy, Pool()
         self._estimate, self._audit = estimate, audit
-        self._chores = Chores(self.pool, estimate)
+        self._queue = SharedQueue(self.pool, estimate)
         self._attempts: dict[int, Attempt] = {}
         self._by_work: defaultdict[Work, dict[int, Attempt]] = defaultdict(dict)
-        self._hopeful: Tally[int] = Tally()
-        """Attempts on a worker that are not written off."""
-        self._write_offs: Counter[Work] = Counter()
+        self._on_time: Tally[int] = Tally()
+        """Attempts on a worker that are not late."""
+        self._times_late: Counter[Work] = Counter()
         self._alarms: list[tuple[float, int, Attempt | Worker | None]] = []
         self._numbers, self._alarm_order = itertools.count(), itertools.count()
         self._now = 0.0
         self._instructions: list[Instruction] = []
-        for chore in policy.opening_chores():
-            self._chores.add(chore)
+        for work in policy.initial_work():
+            self._queue.add(work)
 
     @property
     def done(self) -> bool:
@@ -73,12 +73,12 @@ class Coordinator:
         concerned: list[Worker] = []
         match event:
             case Joined():
-                concerned = [self.pool.admit(newcomer) for newcomer in event.workers]
+                concerned = [self.pool.admit(new_worker) for new_worker in event.workers]
                 for worker in concerned:
-                    if worker.standing is Standing.GONE:
-                        self._set_standing(worker, Standing.READY)
+                    if worker.status is WorkerStatus.GONE:
+                        self._set_status(worker, WorkerStatus.READY)
             case Left(worker=name) if name in self.pool.present:
-                self._dismiss(self.pool.workers[name], Standing.GONE)
+                self._dismiss(self.pool.workers[name], WorkerStatus.GONE)
             case Finished() | Failed() if event.attempt in self._attempts:
                 attempt = self._attempts[event.attempt]
                 concerned = [attempt.worker]
@@ -87,8 +87,8 @@ class Coordinator:
             subject = heapq.heappop(self._alarms)[2]
             if isinstance(subject, Attempt):
                 self._check_deadline(subject)
-            elif subject is not None and subject.standing is Standing.RESTING:
-                self._set_standing(subject, Standing.READY)
+            elif subject is not None and subject.status is WorkerStatus.RESTING:
+                self._set_status(subject, WorkerStatus.READY)
                 concerned.append(subject)
         if not self.done:
             self._hand_out(concerned)
@@ -103,8 +103,8 @@ class Coordinator:
         if isinstance(event, Failed):
             self._failed(attempt, event)
             return
-        if worker.standing is Standing.LATE:
-            self._set_standing(worker, Standing.READY)
+        if worker.status is WorkerStatus.LATE:
+            self._set_status(worker, WorkerStatus.READY)
         if isinstance(attempt.work, Ping):
             self._forget(attempt)
             return
@@ -116,8 +116,8 @@ class Coordinator:
             self._forget(attempt)
             self._judge(attempt.work, worker, event.passed)
         elif self._audit and isinstance(attempt.work, Multiply | Decode | Add):
-            self._chores.hearings[attempt.number] = Hearing(attempt)
-            self._chores.add(Audit(attempt.number, attempt.work))
+            self._queue.audits[attempt.number] = PendingAudit(attempt)
+            self._queue.add(Audit(attempt.number, attempt.work))
         else:
             self._accept(attempt)
 
@@ -125,7 +125,7 @@ class Coordinator:
         first = not self.pool.measured
         self.pool.observe(worker, pace)
         if first and self.policy.patience is not None:  # the alarms so far were set by a guess
-            for number in self._hopeful:
+            for number in self._on_time:
                 if (attempt := self._attempts[number]).started <= self._now:
                     self._set_alarm(self._deadline(attempt), attempt)
 
@@ -136,98 +136,98 @@ class Coordinator:
         worker.cause = event.reason
         if event.unfit:
             self._forget(attempt)
-            self._dismiss(worker, Standing.UNFIT)
+            self._dismiss(worker, WorkerStatus.UNFIT)
             self._offer_again(attempt.work)
             return
-        self._set_standing(worker, Standing.RESTING)
+        self._set_status(worker, WorkerStatus.RESTING)
         rest = _FIRST_REST * 2 ** min(worker.failures_in_a_row - 1, 10)
         self._set_alarm(self._now + min(rest, _LONGEST_REST), worker)
         dispensable = attempt.spare or isinstance(attempt.work, Ping)
-        if not dispensable and self._chores.record_failure(attempt, event, self._now):
+        if not dispensable and self._queue.record_failure(attempt, event, self._now):
             self._instructions.append(GiveUp(event.reason, blames_data=True))
         self._forget(attempt)
         self._offer_again(attempt.work)
 
     def _judge(self, audit: Audit, auditor: Worker, passed: bool) -> None:
         """One objection may be the auditor's own fault, so a second opinion decides."""
-        hearing = self._chores.hearings[audit.attempt]
-        maker, objector = hearing.attempt.worker, hearing.objector
+        pending = self._queue.audits[audit.attempt]
+        maker, objector = pending.attempt.worker, pending.objector
         self._drop(audit)
         if objector is None and not passed and auditor is not maker:
-            hearing.objector = auditor
-            self._chores.add(audit)
+            pending.objector = auditor
+            self._queue.add(audit)
         elif objector is not None and passed and auditor is maker:
             reason = f"workers {maker.name} and {objector.name} disagree, and no third can decide"
             self._instructions.append(GiveUp(reason, blames_data=False))
         elif passed:
-            self._accept(hearing.attempt)
+            self._accept(pending.attempt)
             if objector is not None:
-                self._dismiss(objector, Standing.DISTRUSTED)
+                self._dismiss(objector, WorkerStatus.DISTRUSTED)
         else:
-            self._stop(hearing.attempt)
-            self._dismiss(maker, Standing.DISTRUSTED)
+            self._stop(pending.attempt)
+            self._dismiss(maker, WorkerStatus.DISTRUSTED)
             self._offer_again(audit.work)
 
     def _accept(self, attempt: Attempt) -> None:
         self._instructions.append(Keep(attempt.number))
         self._forget(attempt)
-        consequences = self.policy.finished(attempt.work)
-        for work in (attempt.work, *consequences.obsolete):
+        follow_up = self.policy.finished(attempt.work)
+        for work in (attempt.work, *follow_up.obsolete):
             self._drop(work)
-        for chore in consequences.chores:
-            self._chores.add(chore)
+        for work in follow_up.work_to_do:
+            self._queue.add(work)
 
     # Giving up on attempts and workers
 
     def _check_deadline(self, attempt: Attempt) -> None:
-        if attempt.number not in self._hopeful:
+        if attempt.number not in self._on_time:
             return
         deadline = self._deadline(attempt)
         if deadline > self._now:
             self._set_alarm(deadline, attempt)
         elif self.pool.measured or self.pool.anyone_idle:
-            self._write_off(attempt)
+            self._mark_late(attempt)
         else:  # nobody has finished anything, so nobody is known to be late
             self._set_alarm(self._now + _FIRST_REST, attempt)
 
-    def _write_off(self, attempt: Attempt) -> None:
-        self._hopeful.discard(attempt.number)
-        self._set_standing(attempt.worker, Standing.LATE)
+    def _mark_late(self, attempt: Attempt) -> None:
+        self._on_time.discard(attempt.number)
+        self._set_status(attempt.worker, WorkerStatus.LATE)
         if self._audit:
             self.pool.last_gone_silent = self._now
             self._set_alarm(self._now + WAIT_FOR_AN_AUDITOR, None)
         if not isinstance(attempt.work, Ping):
-            self._write_offs[attempt.work] += 1
+            self._times_late[attempt.work] += 1
         self._offer_again(attempt.work)
         for queued in list(attempt.worker.queued.values()):
             self._stop(queued)
             self._offer_again(queued.work)
 
-    def _dismiss(self, worker: Worker, standing: Standing) -> None:
-        self._set_standing(worker, standing)
+    def _dismiss(self, worker: Worker, status: WorkerStatus) -> None:
+        self._set_status(worker, status)
         for attempt in [*worker.queued.values(), *worker.running.values()]:
             self._stop(attempt)
             self._offer_again(attempt.work)
-        if standing is not Standing.GONE and not self.pool.present:
-            fault = worker.cause if standing is Standing.UNFIT else "returned wrong numbers"
+        if status is not WorkerStatus.GONE and not self.pool.present:
+            fault = worker.cause if status is WorkerStatus.UNFIT else "returned wrong numbers"
             reason = f"worker {worker.name} {fault}, and no other is left"
             self._instructions.append(GiveUp(reason, blames_data=False))
 
     def _offer_again(self, work: Work) -> None:
         others = self._by_work.get(work, {})
         if isinstance(work, Ping) or any(
-            number in self._hopeful or number in self._chores.hearings for number in others
+            number in self._on_time or number in self._queue.audits for number in others
         ):
             return
-        if isinstance(work, Multiply) and not self._chores.has_failed(work):
+        if isinstance(work, Multiply) and not self._queue.has_failed(work):
             self.policy.lost(work)
         else:
-            self._chores.add(work)
+            self._queue.add(work)
 
     def _drop(self, work: Work) -> None:
         """Stop everything that is being done towards work that is no longer needed."""
-        self._chores.settle(work)
-        self._write_offs.pop(work, None)
+        self._queue.settle(work)
+        self._times_late.pop(work, None)
         for attempt in list(self._by_work.get(work, {}).values()):
             worker = attempt.worker
             was_running = attempt.number in worker.running
@@ -244,7 +244,7 @@ class Coordinator:
         expected = attempt.cost * self.pool.pace(worker)
         overdue, notable = elapsed > expected, elapsed > _ACCEPTABLE_SLOWNESS * expected + _JITTER
         worker.outrun |= (notable and not attempt.spare) or not worker.heard
-        worker.stalls += attempt.number not in self._hopeful
+        worker.stalls += attempt.number not in self._on_time
         if overdue and isinstance(attempt.work, Multiply) and attempt.cost and self.pool.measured:
             self.pool.observe(worker, elapsed / attempt.cost)
 
@@ -258,7 +258,7 @@ class Coordinator:
         """Take an attempt off its worker, where the next in line starts."""
         worker = attempt.worker
         del self._attempts[attempt.number]
-        self._hopeful.discard(attempt.number)
+        self._on_time.discard(attempt.number)
         worker.running.pop(attempt.number, None)
         worker.queued.pop(attempt.number, None)
         if worker.queued and len(worker.running) < worker.threads:
@@ -270,13 +270,13 @@ class Coordinator:
         del siblings[attempt.number]
         if not siblings:
             del self._by_work[attempt.work]
-        if self._chores.hearings.pop(attempt.number, None):
+        if self._queue.audits.pop(attempt.number, None):
             assert isinstance(attempt.work, Multiply | Decode | Add)
             self._drop(Audit(attempt.number, attempt.work))
 
-    def _set_standing(self, worker: Worker, standing: Standing) -> None:
-        self.pool.set_standing(worker, standing)
-        self.policy.set_available(worker.name, worker.threads, standing is Standing.READY)
+    def _set_status(self, worker: Worker, status: WorkerStatus) -> None:
+        self.pool.set_status(worker, status)
+        self.policy.set_available(worker.name, worker.threads, status is WorkerStatus.READY)
 
     # Handing out work
 
@@ -288,18 +288,18 @@ class Coordinator:
                 self.pool.note_if_idle(worker)
                 continue
             declined.append(worker)
-            if not self._chores.waiting:  # what a faster worker declines, a slower one would too
+            if not self._queue.waiting:  # what a faster worker declines, a slower one would too
                 break
         for worker in declined:
             self.pool.note_if_idle(worker)
         for worker in concerned:
-            while worker.standing is Standing.READY and len(worker.queued) < worker.threads:
+            while worker.status is WorkerStatus.READY and len(worker.queued) < worker.threads:
                 if not self._give(worker, ahead=not worker.has_free_thread):
                     break
 
     def _give(self, worker: Worker, *, ahead: bool) -> bool:
         offer = Offer(worker.name, self._now, partial(self._suits, worker, ahead), ahead)
-        if work := self._chores.take(offer) or self.policy.needed(offer):
+        if work := self._queue.take(offer) or self.policy.needed(offer):
             self._assign(worker, work)
         elif work := None if ahead else self.policy.spare(offer):
             self._assign(worker, work, spare=True)
@@ -307,23 +307,23 @@ class Coordinator:
 
     def _suits(self, worker: Worker, ahead: bool, work: Work) -> bool:
         """Whether the worker would be done with the work before the others run out of theirs."""
-        if not self._chores.allows(worker, work, self._now):
+        if not self._queue.allows(worker, work, self._now):
             return False
         cost, pace = self._estimate(work).total, self.pool.pace(worker)
         typical = cost * self.pool.typical_pace
-        backlog = self.policy.backlog + self._chores.waiting.cost
+        backlog = self.policy.backlog + self._queue.waiting.cost
         # On average, half of the work that is under way has yet to be done.
-        horizon = self.pool.seconds_for(backlog + self._hopeful.cost / 2)
+        horizon = self.pool.seconds_for(backlog + self._on_time.cost / 2)
         if ahead:
             free_at = min(map(self._expected_end, worker.running.values()))
             wait = max(free_at - self._now, 0)
             return wait + cost * pace < horizon
-        return cost * pace <= max(horizon, _ACCEPTABLE_SLOWNESS * typical) or not self._hopeful
+        return cost * pace <= max(horizon, _ACCEPTABLE_SLOWNESS * typical) or not self._on_time
 
     def _assign(self, worker: Worker, work: Work, *, spare: bool = False) -> None:
         attempt = Attempt(next(self._numbers), work, worker, self._estimate(work).total, spare)
         self._attempts[attempt.number] = self._by_work[work][attempt.number] = attempt
-        self._hopeful.add(attempt.number, attempt.cost)
+        self._on_time.add(attempt.number, attempt.cost)
         self._instructions.append(Start(attempt.number, worker.name, work, spare))
         if len(worker.running) < worker.threads:
             self._begin(attempt)
@@ -346,7 +346,7 @@ class Coordinator:
         patience = self.policy.patience
         assert patience is not None
         allowed = patience.grace + patience.factor * attempt.cost * self.pool.pace(attempt.worker)
-        return attempt.started + allowed * 1.5 ** min(self._write_offs[attempt.work], 30)
+        return attempt.started + allowed * 1.5 ** min(self._times_late[attempt.work], 30)
 
     def _set_alarm(self, time: float, subject: Attempt | Worker | None) -> None:
         heapq.heappush(self._alarms, (time, next(self._alarm_order), subject))

@@ -1,4 +1,4 @@
-"""The nominal cost of each kind of work under a blueprint."""
+"""The nominal cost of each kind of work under a plan."""
 
 from __future__ import annotations
 
@@ -10,19 +10,20 @@ from hcmm_dask.coding.codes import Share
 from hcmm_dask.dispatch.messages import Add, Audit, Decode, Inspect, Multiply, Verify, Work
 from hcmm_dask.numerics.precision import widest
 from hcmm_dask.planning import costs
-from hcmm_dask.planning.blueprint import Blueprint
 from hcmm_dask.planning.costs import Cost
+from hcmm_dask.planning.planner import ExecutionPlan
 from hcmm_dask.planning.tiling import Region
 
 _ENCODING_PASSES = 6  # over each slab: norms, scaling and adding, reading and writing memory
 
 
 class Estimates:
-    def __init__(self, blueprint: Blueprint) -> None:
-        self._tiling, self._precision = blueprint.tiling, blueprint.problem.precision
-        self._depth = blueprint.problem.depth
-        self._transfer = partial(costs.transfer_seconds, blueprint.problem)
-        self._left, self._right = blueprint.readings
+    def __init__(self, plan: ExecutionPlan) -> None:
+        self._tiling, self._precision = plan.tiling, plan.problem.precision
+        self._depth, self._rates = plan.problem.depth, plan.problem.rates
+        self._arithmetic = partial(costs.tile_seconds, plan.problem)
+        self._transfer = partial(costs.transfer_seconds, plan.problem)
+        self._left, self._right = plan.readings
         self._wide = widest(self._precision.coded)
 
     def __call__(self, work: Work) -> Cost:
@@ -34,12 +35,14 @@ class Estimates:
             case Add(cell=cell):
                 size = math.prod(self._tiling.region(cell).shape) * self._wide.itemsize
                 reading = len(self._tiling.parts) * (
-                    costs.copy_seconds(2 * size) + costs.FILE_SECONDS + self._transfer(size)
+                    self._rates.copy_seconds(2 * size) + self._rates.file + self._transfer(size)
                 )
-                return Cost(read=reading, write=costs.write_seconds(size) + self._transfer(size))
+                return Cost(
+                    read=reading, write=self._rates.write_seconds(size) + self._transfer(size)
+                )
             case Audit(work=Multiply() as audited):
                 cost = self(audited)
-                return Cost(4 * cost.read, 2 * cost.compute / GROUP, costs.TASK_SECONDS)
+                return Cost(4 * cost.read, 2 * cost.compute / GROUP, self._rates.task)
             case Audit(work=Decode(layer=layer)) | Inspect(layer=layer):
                 geometry = self._tiling.layers[layer]
                 depth = len(self._tiling.parts[geometry.part]) if isinstance(work, Audit) else 0
@@ -56,11 +59,11 @@ class Estimates:
         height, width = region.shape
         diagonal = self._tiling.symmetric and region.rows == region.columns
         mirrored = self._tiling.symmetric and not diagonal and len(self._tiling.parts) == 1
-        compute = costs.compute_seconds(height, width, depth, self._precision.slab)
+        compute = self._arithmetic(height, width, depth)
         return Cost(
             read=(height * self._left + (0 if diagonal else width * self._right)) * depth,
             compute=compute / 2 if diagonal else compute,
-            write=costs.write_seconds(
+            write=self._rates.write_seconds(
                 height * width * self._precision.partial.itemsize * (1 + mirrored)
             )
             + (1 + mirrored) * self._transfer(height * width * self._precision.partial.itemsize),
@@ -70,11 +73,13 @@ class Estimates:
         layer, dtype = self._tiling.layers[share.layer], self._precision.coded
         (height, width), depth = layer.share_shape, len(self._tiling.parts[layer.part])
         rows, columns = height * len(share.rows) * depth, width * len(share.columns) * depth
-        encoding = costs.copy_seconds(_ENCODING_PASSES * (rows + columns) * dtype.itemsize / 2)
+        encoding = self._rates.copy_seconds(
+            _ENCODING_PASSES * (rows + columns) * dtype.itemsize / 2
+        )
         return Cost(
             read=2 * (rows * self._left + columns * self._right) + encoding,
-            compute=costs.compute_seconds(height, width, depth, dtype),
-            write=costs.TASK_SECONDS + costs.write_seconds(height * width * dtype.itemsize),
+            compute=self._rates.compute_seconds(height, width, depth, dtype),
+            write=self._rates.task + self._rates.write_seconds(height * width * dtype.itemsize),
         )
 
     def _decode(self, work: Decode) -> Cost:
@@ -87,16 +92,16 @@ class Estimates:
             inputs = max(len(share.rows) * len(share.columns) for share in work.coded)
             outputs = len(work.missing)
         return Cost(
-            read=inputs * costs.copy_seconds(4 * size),
-            compute=costs.compute_seconds(len(work.missing), entries, inputs, self._wide),
-            write=costs.write_seconds(outputs * size),
+            read=inputs * self._rates.copy_seconds(4 * size),
+            compute=self._rates.compute_seconds(len(work.missing), entries, inputs, self._wide),
+            write=self._rates.write_seconds(outputs * size),
         )
 
     def _check(self, region: Region, depth: int) -> Cost:
         height, width = region.shape
-        stored = costs.copy_seconds(4 * height * width * self._wide.itemsize)
+        stored = self._rates.copy_seconds(4 * height * width * self._wide.itemsize)
         return Cost(
             read=stored + 4 * (height * self._left + width * self._right) * depth,
-            compute=costs.compute_seconds(height, width / GROUP, depth, self._wide),
-            write=costs.TASK_SECONDS,
+            compute=self._rates.compute_seconds(height, width / GROUP, depth, self._wide),
+            write=self._rates.task,
         )

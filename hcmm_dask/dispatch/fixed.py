@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from hcmm_dask.coding.codes import Code
 from hcmm_dask.dispatch.layers import IsAccurate, LayeredPolicy
 from hcmm_dask.dispatch.messages import Multiply, Work
-from hcmm_dask.dispatch.policy import Consequences, Offer, Patience
+from hcmm_dask.dispatch.policy import Deadline, FollowUp, Offer
 from hcmm_dask.planning.tiling import Tiling
 
 
@@ -29,7 +29,7 @@ class _Seats:
 
 class FixedPolicy(LayeredPolicy):
     # The profile already allows for slow workers, so only the very late are replaced.
-    patience: Patience | None = Patience(factor=4)
+    patience: Deadline | None = Deadline(factor=4)
 
     def __init__(
         self,
@@ -75,12 +75,12 @@ class FixedPolicy(LayeredPolicy):
                 return self._hand_out(layer, index)
         return self._take_over()
 
-    def finished(self, work: Work) -> Consequences:
-        consequences = super().finished(work)
+    def finished(self, work: Work) -> FollowUp:
+        follow_up = super().finished(work)
         if isinstance(work, Multiply):
             self._arrived[work.share.layer].add(work.share.index)
             self.lost(work)
-        return consequences
+        return follow_up
 
     def lost(self, work: Multiply) -> None:
         self._promise(work.share.layer, -(work in self._under_way))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from hcmm_dask.coding.codes import Code, Grid, Share
 from hcmm_dask.dispatch.messages import Add, Decode, Multiply, Work
-from hcmm_dask.dispatch.policy import Consequences, Policy
+from hcmm_dask.dispatch.policy import FollowUp, Policy
 from hcmm_dask.planning.tiling import Cell, Region, Tiling
 
 IsAccurate = Callable[[int, tuple[Share, ...], tuple[int, ...]], bool]
@@ -57,7 +57,7 @@ class LayeredPolicy(Policy):
         self._is_accurate = is_accurate
         self._unfinished = len(self.layers)
         self._parts_in: Counter[Cell] = Counter()
-        self._opening = Consequences()
+        self._opening = FollowUp()
         for layer, tiles in resumed.items():
             self._fill(layer, tiles, self._opening)
 
@@ -65,32 +65,30 @@ class LayeredPolicy(Policy):
     def done(self) -> bool:
         return not self._unfinished
 
-    def opening_chores(self) -> Iterable[Work]:
-        return self._opening.chores
+    def initial_work(self) -> Iterable[Work]:
+        return self._opening.work_to_do
 
-    def finished(self, work: Work) -> Consequences:
-        consequences = Consequences()
+    def finished(self, work: Work) -> FollowUp:
+        follow_up = FollowUp()
         match work:
             case Multiply():
-                self._share_arrived(work, consequences)
+                self._share_arrived(work, follow_up)
             case Decode(layer=layer):
                 state = self.layers[layer]
                 state.decoded = len(state.lacking)
                 self.tiles_decoded += state.decoded
                 everything = range(state.grid.tiles)
-                self._fill(
-                    layer, everything if self.tiling.gathered else state.lacking, consequences
-                )
+                self._fill(layer, everything if self.tiling.gathered else state.lacking, follow_up)
             case Add():
                 self._unfinished -= 1
-        return consequences
+        return follow_up
 
     def issue(self, share: Share) -> Multiply:
         work = Multiply(share)
         self.layers[share.layer].outstanding[work] = None
         return work
 
-    def _share_arrived(self, work: Multiply, consequences: Consequences) -> None:
+    def _share_arrived(self, work: Multiply, follow_up: FollowUp) -> None:
         share = work.share
         state = self.layers[share.layer]
         state.outstanding.pop(work, None)
@@ -99,37 +97,37 @@ class LayeredPolicy(Policy):
         elif self.tiling.gathered:
             state.lacking.remove(share.index)
         else:
-            self._fill(share.layer, [share.index], consequences)
+            self._fill(share.layer, [share.index], follow_up)
         if not state.open or len(state.coded) < len(state.lacking):
             return
         missing = tuple(sorted(state.lacking))
         coded = tuple(state.coded) if missing else ()
         if not missing or self._is_accurate(share.layer, coded, missing):
             state.decode = Decode(share.layer, coded, missing)
-            consequences.chores.append(state.decode)
+            follow_up.work_to_do.append(state.decode)
             # A tile that goes straight to the output may yet beat the decode, so it runs on.
             if self.tiling.gathered:
-                consequences.obsolete += state.outstanding
+                follow_up.obsolete += state.outstanding
                 state.outstanding = {}
 
-    def _fill(self, layer: int, tiles: Collection[int], consequences: Consequences) -> None:
+    def _fill(self, layer: int, tiles: Collection[int], follow_up: FollowUp) -> None:
         """These tiles are now in the output's cells."""
         state, geometry = self.layers[layer], self.tiling.layers[layer]
         self.tiles_done += len(tiles)
         if len(self.tiling.parts) > 1:
             whole = self.tiling.gathered
             for region in [geometry.region] if whole else map(geometry.tile, tiles):
-                self._part_arrived(region, consequences)
+                self._part_arrived(region, follow_up)
         state.lacking -= set(tiles)
         if not state.lacking:
             state.done = True
             self._unfinished -= 1
-            consequences.obsolete += [*state.outstanding, *([state.decode] if state.decode else [])]
+            follow_up.obsolete += [*state.outstanding, *([state.decode] if state.decode else [])]
             state.outstanding = {}
 
-    def _part_arrived(self, region: Region, consequences: Consequences) -> None:
+    def _part_arrived(self, region: Region, follow_up: FollowUp) -> None:
         for cell in self.tiling.cells(region):
             self._parts_in[cell] += 1
             if self._parts_in[cell] == len(self.tiling.parts):
-                consequences.chores.append(Add(cell))
+                follow_up.work_to_do.append(Add(cell))
                 self._unfinished += 1

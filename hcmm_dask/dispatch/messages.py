@@ -63,7 +63,7 @@ Work = Multiply | Decode | Add | Audit | Inspect | Verify | Ping
 
 
 @dataclass(frozen=True, slots=True)
-class Newcomer:
+class NewWorker:
     name: str
     threads: int = 1
     slowness: float = 1.0
@@ -72,7 +72,7 @@ class Newcomer:
 
 @dataclass(frozen=True, slots=True)
 class Joined:
-    workers: tuple[Newcomer, ...]
+    workers: tuple[NewWorker, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -116,7 +116,7 @@ class Start:
     worker: str
     work: Work
     spare: bool = False
-    """Whether it only insures work that is under way."""
+    """Whether it only backs up work that is under way."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -12,7 +12,7 @@ Estimate = Callable[[Work], Cost]
 
 
 @dataclass(frozen=True)
-class Patience:
+class Deadline:
     """An attempt is late after `grace` seconds plus `factor` times what it should take."""
 
     factor: float
@@ -32,8 +32,8 @@ class Offer:
 
 
 @dataclass
-class Consequences:
-    chores: list[Work] = field(default_factory=list)
+class FollowUp:
+    work_to_do: list[Work] = field(default_factory=list)
     """Work that is now needed, and that any worker may do."""
     obsolete: list[Work] = field(default_factory=list)
 
@@ -41,8 +41,8 @@ class Consequences:
 class Policy:
     """The coordinator sees to deadlines, retries and audits. This base hands out no shares."""
 
-    patience: Patience | None = Patience(factor=1.75)
-    """None never writes an attempt off."""
+    patience: Deadline | None = Deadline(factor=1.75)
+    """None never counts an attempt as late."""
 
     @property
     def done(self) -> bool:
@@ -53,14 +53,14 @@ class Policy:
         """The cost of the shares that any worker could still be given."""
         return 0.0
 
-    def opening_chores(self) -> Iterable[Work]:
+    def initial_work(self) -> Iterable[Work]:
         return ()
 
     def needed(self, offer: Offer) -> Multiply | None:
         return None
 
     def spare(self, offer: Offer) -> Multiply | None:
-        """Insurance, for a thread that has nothing else to do."""
+        """A backup, for a thread that has nothing else to do."""
         return None
 
     def started(self, work: Work, expected_end: float) -> None:
@@ -69,7 +69,7 @@ class Policy:
     def measured(self, work: Work, spent: Cost) -> None:
         """A share took this long."""
 
-    def finished(self, work: Work) -> Consequences:
+    def finished(self, work: Work) -> FollowUp:
         raise NotImplementedError
 
     def lost(self, work: Multiply) -> None:
@@ -79,19 +79,19 @@ class Policy:
         """A worker has begun, or ceased, to be one that can be counted on."""
 
 
-class Errands(Policy):
-    """A list of independent chores."""
+class TaskListPolicy(Policy):
+    """A list of independent tasks."""
 
-    def __init__(self, chores: Iterable[Work]) -> None:
-        self._remaining = dict.fromkeys(chores)
+    def __init__(self, work_to_do: Iterable[Work]) -> None:
+        self._remaining = dict.fromkeys(work_to_do)
 
     @property
     def done(self) -> bool:
         return not self._remaining
 
-    def opening_chores(self) -> Iterable[Work]:
+    def initial_work(self) -> Iterable[Work]:
         return list(self._remaining)
 
-    def finished(self, work: Work) -> Consequences:
+    def finished(self, work: Work) -> FollowUp:
         del self._remaining[work]
-        return Consequences()
+        return FollowUp()

@@ -8,13 +8,13 @@ import math
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
-from hcmm_dask.dispatch.messages import Newcomer, Work
+from hcmm_dask.dispatch.messages import NewWorker, Work
 
 # One stall must not brand a worker for good, so a sample moves its pace this far at most.
 _LARGEST_SURPRISE = 8.0
 
 
-class Standing(Enum):
+class WorkerStatus(Enum):
     READY = auto()
     LATE = auto()
     """Overdue with something. It gets nothing new until it is heard from."""
@@ -41,7 +41,7 @@ class Worker:
     name: str
     threads: int
     slowness: float
-    standing: Standing = Standing.GONE
+    status: WorkerStatus = WorkerStatus.GONE
     pace: float | None = None
     """Real seconds for one nominal second."""
     running: dict[int, Attempt] = field(default_factory=dict)
@@ -61,11 +61,11 @@ class Worker:
     @property
     def in_doubt(self) -> bool:
         """Whether it has lost its only race, which may mean that it is frozen or mean nothing."""
-        return self.outrun and not self.heard and self.standing is Standing.READY
+        return self.outrun and not self.heard and self.status is WorkerStatus.READY
 
     @property
     def has_free_thread(self) -> bool:
-        return self.standing is Standing.READY and len(self.running) < self.threads
+        return self.status is WorkerStatus.READY and len(self.running) < self.threads
 
 
 class Pool:
@@ -84,10 +84,10 @@ class Pool:
         self._in_heap: set[Worker] = set()
         self._order = itertools.count()
 
-    def admit(self, newcomer: Newcomer) -> Worker:
+    def admit(self, new_worker: NewWorker) -> Worker:
         """The worker of this name. One that has been here before keeps its record."""
-        fresh = Worker(newcomer.name, newcomer.threads, newcomer.slowness)
-        return self.workers.setdefault(newcomer.name, fresh)
+        fresh = Worker(new_worker.name, new_worker.threads, new_worker.slowness)
+        return self.workers.setdefault(new_worker.name, fresh)
 
     def pace(self, worker: Worker) -> float:
         return worker.slowness * self.typical_pace if worker.pace is None else worker.pace
@@ -96,13 +96,13 @@ class Pool:
         """How long the ready workers together need for this much work."""
         return cost * self.typical_pace / max(self._ready_lanes, 1)
 
-    def set_standing(self, worker: Worker, standing: Standing) -> None:
+    def set_status(self, worker: Worker, status: WorkerStatus) -> None:
         self._count(worker, -1)
-        worker.standing = standing
+        worker.status = status
         self._count(worker, +1)
-        responsive = standing in (Standing.READY, Standing.RESTING)
+        responsive = status in (WorkerStatus.READY, WorkerStatus.RESTING)
         (self.responsive.add if responsive else self.responsive.discard)(worker.name)
-        present = responsive or standing is Standing.LATE
+        present = responsive or status is WorkerStatus.LATE
         (self.present.add if present else self.present.discard)(worker.name)
         self.note_if_idle(worker)
 
@@ -134,7 +134,7 @@ class Pool:
         return worker
 
     def _count(self, worker: Worker, sign: int) -> None:
-        if worker.standing is not Standing.READY:
+        if worker.status is not WorkerStatus.READY:
             return
         self._ready_lanes += sign * worker.threads
         if worker.pace is not None:

@@ -17,9 +17,9 @@ from typing import Any, get_args
 import numpy as np
 import zarr
 
-from hcmm_dask.cluster.run import run_product
-from hcmm_dask.lab.faults import FaultyWorkers, Paced
-from hcmm_dask.lab.trial import largest_error
+from hcmm_dask.lab.testing.errors import largest_error
+from hcmm_dask.lab.testing.faults import FaultyWorkers, Paced
+from hcmm_dask.multiplication import Multiplication
 from hcmm_dask.options import parse_options
 from hcmm_dask.planning.problem import Scheme
 
@@ -88,8 +88,8 @@ def _run_once(
     saboteur.start()
     try:
         paths = folder / "a", folder / "b", folder / "c"
-        hooks = Paced(_SHARE_SECONDS)
-        report = run_product(*paths, parse_options(options), client=workers.client, hooks=hooks)
+        session = Paced(_SHARE_SECONDS).session(workers.client)
+        report = Multiplication(*paths, parse_options(options)).run(session)
     finally:
         saboteur.finished.set()
         saboteur.join()

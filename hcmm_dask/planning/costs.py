@@ -1,8 +1,4 @@
-"""What reading, multiplying and writing cost in time and memory, on one nominal core.
-
-The rates were measured on an AMD EPYC (Zen 3) core with OpenBLAS. Only their ratios matter: the
-planner compares tilings with them, and the coordinator scales them by each worker's measured pace.
-"""
+"""What reading, multiplying and writing cost in time and memory, on one nominal core."""
 
 from __future__ import annotations
 
@@ -10,21 +6,11 @@ import math
 from dataclasses import dataclass
 from functools import lru_cache
 
-from hcmm_dask.numerics.precision import DType, widest
-from hcmm_dask.numerics.sums import LONGEST_RUN
 from hcmm_dask.planning.axis import Shape, fit_block
-from hcmm_dask.planning.problem import Problem, Stored
+from hcmm_dask.planning.problem import Problem, StoredLayout
+from hcmm_dask.planning.rates import Rates
 
 MEGABYTE = 2**20
-
-TASK_SECONDS = 4e-3
-_FLOPS_FOR_8_BYTES = 42e9
-_COPY_BYTES_A_SECOND = 6e9
-_DECOMPRESS_BYTES_A_SECOND = 8e8
-_NETWORK_BYTES_A_SECOND = 2e8
-_WRITE_BYTES_A_SECOND = 1.5e9
-FILE_SECONDS, _ZARR_CHUNK_SECONDS, _REQUEST_SECONDS = 5e-5, 4e-4, 1e-2
-_PIECE_SECONDS = 5e-2  # nominal; unlike requests for chunks, those for pieces do not overlap
 
 _SLAB_BYTES = 6 * MEGABYTE  # BLAS reads a slab that is still in the last-level cache
 _SHALLOWEST_SLAB = 256  # below this, BLAS spends its time on the accumulator
@@ -49,29 +35,19 @@ class Cost:
         return Cost(self.read + other.read, self.compute + other.compute, self.write + other.write)
 
 
-def compute_seconds(height: float, width: float, depth: float, dtype: DType) -> float:
-    # A complex product is four real ones on values twice the size.
-    per_flop = dtype.itemsize * (2 if dtype.kind == "c" else 1) / 8 / _FLOPS_FOR_8_BYTES
-    packing = copy_seconds((height + width) * depth * dtype.itemsize)
-    return 2 * height * width * depth * per_flop + packing
-
-
-def copy_seconds(size: float) -> float:
-    return size / _COPY_BYTES_A_SECOND
-
-
-def write_seconds(size: float) -> float:
-    """Of a task that stores this many bytes, with Dask's own cost for a task."""
-    return TASK_SECONDS + size / _WRITE_BYTES_A_SECOND
+def tile_seconds(problem: Problem, height: float, width: float, depth: float) -> float:
+    """The arithmetic of a plain tile."""
+    seconds = problem.rates.compute_seconds(height, width, depth, problem.precision.slab)
+    return problem.kernel.work * seconds
 
 
 def transfer_seconds(problem: Problem, size: float) -> float:
     """What it adds to writing or reading one piece that the output is behind a network."""
-    return _PIECE_SECONDS + size / _NETWORK_BYTES_A_SECOND if problem.remote_output else 0.0
+    return problem.rates.piece + size / problem.rates.network if problem.remote_output else 0.0
 
 
 @lru_cache(maxsize=4096)
-def reading(stored: Stored, inner: Shape, panel: Shape, slab: Shape) -> float:
+def reading(rates: Rates, stored: StoredLayout, inner: Shape, panel: Shape, slab: Shape) -> float:
     """The seconds for one element of an operand, given how it is cut."""
     shape, block = stored.outer + inner, panel + slab
     waste = _waste(shape, block, stored.outer_grain + stored.inner_grain)
@@ -82,14 +58,14 @@ def reading(stored: Stored, inner: Shape, panel: Shape, slab: Shape) -> float:
         for size, step, chunk in zip(shape, block, chunks, strict=True)
     )
     if stored.mappable and in_one_chunk and waste <= 2:
-        return copy_seconds(stored.itemsize / 2) + requests * FILE_SECONDS
+        return rates.copy_seconds(stored.itemsize / 2) + requests * rates.file
     if stored.remote:
-        rate, latency = _NETWORK_BYTES_A_SECOND, _REQUEST_SECONDS
+        rate, latency = rates.network, rates.request
     elif stored.seekable:
-        rate, latency = _COPY_BYTES_A_SECOND, FILE_SECONDS
+        rate, latency = rates.copy, rates.file
     else:
-        rate, latency = _DECOMPRESS_BYTES_A_SECOND, _ZARR_CHUNK_SECONDS
-    widening = copy_seconds(4) if stored.itemsize < 4 else 0.0
+        rate, latency = rates.decompress, rates.chunk
+    widening = rates.copy_seconds(4) if stored.itemsize < 4 else 0.0
     return stored.itemsize * waste / rate + requests * latency + widening
 
 
@@ -132,11 +108,7 @@ def streaming_bytes(problem: Problem, height: int, width: int, slab: int) -> int
     """The memory in which a thread computes and stores one plain tile."""
     precision = problem.precision
     item = precision.slab.itemsize
-    per_entry = item + precision.result.itemsize
-    if precision.exact:
-        per_entry += 8 if item == 4 else 128  # sums beyond int64 are Python integers
-    elif problem.depth > LONGEST_RUN:
-        per_entry += widest(precision.slab).itemsize
+    per_entry = problem.kernel.entry_bytes(precision, problem.depth) + precision.result.itemsize
     slabs = slabs_in_flight(problem) * (height + width) * slab * item
     if precision.exact and item == 4:  # tiny integers are packed into half as many rows
         slabs += height * slab * item // 2
@@ -145,7 +117,7 @@ def streaming_bytes(problem: Problem, height: int, width: int, slab: int) -> int
 
 def opening_seconds(problem: Problem) -> float:
     """What a task waits for its first slabs, which no reading ahead can hide."""
-    return 2 * _PIECE_SECONDS if problem.left.remote or problem.right.remote else 0.0
+    return 2 * problem.rates.piece if problem.left.remote or problem.right.remote else 0.0
 
 
 def room(problem: Problem, memory_per_lane: int) -> int:

@@ -23,7 +23,7 @@ from dataclasses import dataclass
 
 from hcmm_dask.planning import costs
 from hcmm_dask.planning.axis import Axis, Shape, even_spans, fit_block
-from hcmm_dask.planning.problem import Problem, Resources, Stored
+from hcmm_dask.planning.problem import Problem, Resources, StoredLayout
 from hcmm_dask.planning.tiling import Layer, Tiling
 
 LARGEST_TILE = 2048**2  # larger tiles save next to nothing, and take memory
@@ -31,11 +31,10 @@ LONGEST_TASK_SECONDS = 20.0
 _LONGEST_SIDE, _SHORTEST_SIDE = 2**16, 32
 _SMALLEST_CELL_SIDE, _MOST_CELLS_A_SIDE = 128, 4
 _WIDEST_LAYER = 16
-_DRIVER_SECONDS = 6e-3  # measured; the client and scheduler handle tasks one at a time
 _TAIL = 0.4  # of a task: what uneven finishing and a straggler are expected to add
 # A tile that takes more memory than this has to save more time than the model's own error.
 _MODEST_MEMORY, _WORTH_MORE_MEMORY = 44 * costs.MEGABYTE, 1.03
-_TAPER_FROM_SECONDS = 10 * costs.TASK_SECONDS
+_TAPER_FROM = 10  # times the cost of an empty task
 _TAPER_UP_TO_WAVES = 40
 # An inner dimension this many times the result's side is split even where one task would do.
 _LOPSIDED, _SHORTEST_PART = 64, 8192
@@ -85,20 +84,20 @@ def _choices(problem: Problem, resources: Resources) -> Iterator[_Choice]:
                 yield _evaluate(problem, resources, rows, columns, slab, parts, tiles)
 
 
-def _panel_choices(stored: Stored, problem: Problem) -> list[Axis]:
+def _panel_choices(stored: StoredLayout, problem: Problem) -> list[Axis]:
     shortest = min(_SHORTEST_SIDE, stored.size)
     sides = (-(-stored.size // count) for count in range(1, 9))
     even = [side for side in sides if shortest <= side <= _LONGEST_SIDE]
     targets = [round(_SHORTEST_SIDE * 2 ** (step / 2)) for step in range(23)]
     blocks = {fit_block(stored.outer, stored.outer_chunks, target) for target in targets + even}
-    if problem.remote_output and len(stored.outer) == 1:  # padding is dear to upload
+    if problem.remote_output and len(stored.outer) == 1:  # padding is slow to upload
         blocks |= {(side,) for side in even}
     return [Axis(stored.outer, block) for block in sorted(blocks)]
 
 
 def _part_choices(problem: Problem, lanes: int, height: int, width: int, tiles: int) -> set[int]:
     depth = problem.depth
-    seconds = costs.compute_seconds(height, width, depth, problem.precision.slab)
+    seconds = costs.tile_seconds(problem, height, width, depth)
     least = max(1, math.ceil(seconds / LONGEST_TASK_SECONDS))
     if depth >= _LOPSIDED * problem.left.size:
         least = max(least, min(-(-lanes // tiles), depth // _SHORTEST_PART))
@@ -115,44 +114,46 @@ def _evaluate(
     parts: int,
     tiles: int,
 ) -> _Choice:
-    lanes, precision = resources.lanes, problem.precision
+    lanes, precision, rates = resources.lanes, problem.precision, problem.rates
     height, width = math.prod(rows.block), math.prod(columns.block)
     depth, tasks = problem.depth / parts, tiles * parts
     memory = costs.streaming_bytes(problem, height, width, math.prod(slab))
     surcharge = _WORTH_MORE_MEMORY if memory > _MODEST_MEMORY else 1
-    left = height * depth * costs.reading(problem.left, problem.inner, rows.block, slab)
-    right = width * depth * costs.reading(problem.right, problem.inner, columns.block, slab)
+    left = height * depth * costs.reading(rates, problem.left, problem.inner, rows.block, slab)
+    right = width * depth * costs.reading(rates, problem.right, problem.inner, columns.block, slab)
     panel = math.ceil(width * depth * precision.slab.itemsize)
     if panel <= costs.held_bytes(problem, resources.memory_per_lane):
         right /= max(1, min(rows.count, tasks / lanes))
         memory += panel
-    compute = costs.compute_seconds(height, width, depth, precision.slab)
+    compute = costs.tile_seconds(problem, height, width, depth)
     size: float = height * width * (precision.partial if parts > 1 else precision.result).itemsize
     if problem.symmetric:
         diagonal = rows.count / tiles
         right, compute = right * (1 - diagonal), compute * (1 - diagonal / 2)
         size *= 1 - 0.4 * diagonal if parts > 1 else 2
     # Tiles at the edges cost this much too, since their chunks are padded.
-    fixed = costs.write_seconds(size) + costs.transfer_seconds(problem, size)
+    fixed = rates.write_seconds(size) + costs.transfer_seconds(problem, size)
     fixed += costs.opening_seconds(problem)
     task = fixed + left + right + compute
     if precision.exact:  # an integer sum is cleared, converted and added up
-        task += costs.copy_seconds(2 * height * width * precision.partial.itemsize)
+        task += rates.copy_seconds(2 * height * width * precision.partial.itemsize)
 
     fullness = problem.entries / (rows.count * height * columns.count * width)
     busy = tasks * (fixed + (task - fixed) * fullness) / lanes
-    seconds = max(busy, task, tasks * _DRIVER_SECONDS) + _TAIL * task
+    seconds = max(busy, task, tasks * rates.dispatch) + _TAIL * task
     if parts > 1:
-        adding = costs.write_seconds(size) + parts * costs.copy_seconds(size)
+        adding = rates.write_seconds(size) + parts * rates.copy_seconds(size)
         adding += (parts + 1) * costs.transfer_seconds(problem, size)
-        seconds += costs.TASK_SECONDS + adding * max(tiles / lanes, 1 / min(lanes, 8))
+        seconds += rates.task + adding * max(tiles / lanes, 1 / min(lanes, 8))
     return _Choice(rows, columns, slab, parts, tiles, task, seconds * surcharge, memory)
 
 
 def _lay_out(choice: _Choice, problem: Problem, lanes: int) -> Tiling:
     waves = choice.tiles * choice.parts / lanes
     taper = (
-        lanes > 1 and 1 < waves <= _TAPER_UP_TO_WAVES and choice.task_seconds > _TAPER_FROM_SECONDS
+        lanes > 1
+        and 1 < waves <= _TAPER_UP_TO_WAVES
+        and choice.task_seconds > _TAPER_FROM * problem.rates.task
     )
     inner = Axis(problem.inner, choice.slab)
     rows, columns = choice.rows, choice.columns

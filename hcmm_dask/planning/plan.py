@@ -8,7 +8,7 @@ from collections import Counter
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from hcmm_dask.planning.blueprint import Blueprint
+from hcmm_dask.planning.planner import ExecutionPlan
 from hcmm_dask.planning.problem import FIXED_SCHEMES, IDLE_WORKER_BYTES
 from hcmm_dask.planning.tiling import Layer
 
@@ -97,28 +97,27 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def summarise(blueprint: Blueprint) -> Plan:
-    problem, tiling, resources = blueprint.problem, blueprint.tiling, blueprint.resources
+def summarise(execution: ExecutionPlan) -> Plan:
+    problem, tiling, resources = execution.problem, execution.tiling, execution.resources
     losses, overhead = resources.workers - 1, 1.0
-    if blueprint.scheme in FIXED_SCHEMES and blueprint.profile:
-        profile = blueprint.profile
+    if execution.scheme in FIXED_SCHEMES and execution.profile:
+        profile = execution.profile
         needed = (
-            math.ceil(sum(profile) / len(profile)) if blueprint.scheme == "sum-rate" else profile[0]
+            math.ceil(sum(profile) / len(profile)) if execution.scheme == "sum-rate" else profile[0]
         )
         losses = max(0, resources.lanes - needed) // resources.threads
         overhead = resources.lanes * len(profile) / sum(profile)
-    result_bytes = problem.entries * problem.precision.result.itemsize
     shares = problem.entries * len(tiling.parts) * problem.precision.partial.itemsize
     return Plan(
         shape=problem.left.outer + problem.right.outer,
         dtype=problem.precision.result.name,
         inner=problem.depth,
-        scheme=blueprint.scheme,
-        code=blueprint.code_name,
+        scheme=execution.scheme,
+        code=execution.code_name,
         tolerance=problem.precision.tolerance,
         workers=resources.workers,
         threads=resources.lanes,
-        profile=blueprint.profile,
+        profile=execution.profile,
         layers=len(tiling.layers),
         tiles=tiling.tiles,
         tile_shape=max((x.share_shape for x in tiling.layers), key=math.prod, default=(0, 0)),
@@ -126,17 +125,17 @@ def summarise(blueprint: Blueprint) -> Plan:
         symmetric=tiling.symmetric,
         losses_tolerated=losses,
         overhead=overhead,
-        result_bytes=result_bytes,
-        bytes_read=_bytes_read(blueprint),
-        bytes_written=blueprint.disk_bytes + (shares if tiling.gathered else 0),
-        peak_memory=IDLE_WORKER_BYTES + resources.threads * blueprint.memory_per_lane,
+        result_bytes=problem.result_bytes,
+        bytes_read=_bytes_read(execution),
+        bytes_written=execution.disk_bytes + (shares if tiling.gathered else 0),
+        peak_memory=IDLE_WORKER_BYTES + resources.threads * execution.memory_per_lane,
     )
 
 
-def _bytes_read(blueprint: Blueprint) -> int:
-    problem, tiling = blueprint.problem, blueprint.tiling
+def _bytes_read(execution: ExecutionPlan) -> int:
+    problem, tiling = execution.problem, execution.tiling
     if tiling.gathered:
-        return sum(_gathered_reading(blueprint, layer) for layer in tiling.layers)
+        return sum(_gathered_reading(execution, layer) for layer in tiling.layers)
     held, moving = (problem.left, problem.right)[:: 1 if tiling.holds_rows else -1]
     uses: Counter[tuple[int, range]] = Counter()
     size = 0
@@ -148,21 +147,21 @@ def _bytes_read(blueprint: Blueprint) -> int:
         size += rows * len(tiling.parts[layer.part]) * moving.itemsize
     # Threads keep to a panel of their own, and share one when they outnumber the panels.
     holders = (
-        1 + blueprint.resources.lanes / max(len(uses), 1) if blueprint.held_bytes else math.inf
+        1 + execution.resources.lanes / max(len(uses), 1) if execution.held_bytes else math.inf
     )
     for (part, panel), count in uses.items():
         size += round(min(count, holders) * len(panel) * len(tiling.parts[part]) * held.itemsize)
     return size
 
 
-def _gathered_reading(blueprint: Blueprint, layer: Layer) -> int:
+def _gathered_reading(execution: ExecutionPlan, layer: Layer) -> int:
     """A coded share reads all of its layer's panels twice: for their norms, then to encode."""
-    problem, grid = blueprint.problem, layer.grid
-    depth = len(blueprint.tiling.parts[layer.part])
+    problem, grid = execution.problem, layer.grid
+    depth = len(execution.tiling.parts[layer.part])
     left, right = (
         length * depth * side.itemsize
         for length, side in zip(layer.region.shape, (problem.left, problem.right), strict=True)
     )
-    if blueprint.code.systematic:
+    if execution.code.systematic:
         return left * grid.columns + right * grid.rows
     return 2 * grid.tiles * (left + right)

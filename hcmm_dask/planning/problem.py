@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
+from hcmm_dask.numerics.kernels import Kernel
 from hcmm_dask.numerics.precision import Precision
 from hcmm_dask.planning.axis import Shape
+from hcmm_dask.planning.rates import Rates
 
 Scheme = Literal["adaptive", "hierarchical", "polynomial", "sum-rate", "uncoded"]
 FIXED_SCHEMES = ("hierarchical", "polynomial", "sum-rate")
@@ -20,7 +22,7 @@ _BUDGET_WITHOUT_LIMIT = 2**30
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredLayout:
     """How one operand is stored: its own (outer) dimensions, and the summed (inner) ones."""
 
     outer: Shape
@@ -42,12 +44,14 @@ class Stored:
 
 @dataclass(frozen=True)
 class Problem:
-    left: Stored
-    right: Stored
+    left: StoredLayout
+    right: StoredLayout
     inner: Shape
     precision: Precision
     symmetric: bool = False
     remote_output: bool = False
+    kernel: Kernel = field(default_factory=Kernel)
+    rates: Rates = field(default_factory=Rates)
 
     @property
     def depth(self) -> int:
@@ -56,6 +60,10 @@ class Problem:
     @property
     def entries(self) -> int:
         return self.left.size * self.right.size
+
+    @property
+    def result_bytes(self) -> int:
+        return self.entries * self.precision.result.itemsize
 
     def transposed(self) -> Problem:
         return replace(self, left=self.right, right=self.left)

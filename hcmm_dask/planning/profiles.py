@@ -21,7 +21,7 @@ from hcmm_dask.planning.timing import (
 )
 
 Profile = tuple[int, ...]
-Cost = Callable[[Profile], float]
+Objective = Callable[[Profile], float]
 
 # An assumption, not a measurement: like machines under some contention. The median worker needs
 # 17% longer than the best, and one in 55 twice as long. The paper's model (mu=1, alpha=0.01)
@@ -207,7 +207,7 @@ def _even(tiles: int, layers: int) -> Profile:
     return (each + 1,) * extra + (each,) * (layers - extra)
 
 
-def _cheapest(profiles: Iterable[Profile], cost: Cost) -> Profile:
+def _cheapest(profiles: Iterable[Profile], cost: Objective) -> Profile:
     """Of profiles that cost the same but for rounding, the one with the fewest layers and tiles."""
     costs = {profile: cost(profile) for profile in profiles}
     least = min(costs.values())
@@ -215,7 +215,7 @@ def _cheapest(profiles: Iterable[Profile], cost: Cost) -> Profile:
     return min(tied, key=lambda profile: (len(profile), sum(profile)))
 
 
-def _scan(profile_of: Callable[[int], Profile], cost: Cost, sums: set[int]) -> Profile:
+def _scan(profile_of: Callable[[int], Profile], cost: Objective, sums: set[int]) -> Profile:
     """Search ΣK at `sums`, and between them on a grid that closes in on its best point."""
     profile_of = functools.cache(profile_of)
     tried = set(sums)
@@ -231,7 +231,7 @@ def _scan(profile_of: Callable[[int], Profile], cost: Cost, sums: set[int]) -> P
         high = min((tiles for tiles in tried if tiles > sum(best)), default=sum(best))
 
 
-def _descend(profile: Profile, cost: Cost, limits: _Limits) -> Profile:
+def _descend(profile: Profile, cost: Objective, limits: _Limits) -> Profile:
     """Move to the best neighbour until there is none better, in steps that shrink to one tile."""
     step = max(1, profile[0] // 16)
     while step:

@@ -104,9 +104,9 @@ def _inner(problem: Problem, layers: Sequence[Layer]) -> tuple[Axis, tuple[range
     height, width = max((layer.share_shape for layer in layers), key=sum)
     dtype = problem.precision.coded
     mixed = max(sum(layer.region.shape) for layer in layers) * problem.depth * dtype.itemsize
-    seconds = costs.compute_seconds(height, width, problem.depth, dtype) + costs.copy_seconds(
-        4 * mixed
-    )
+    seconds = problem.rates.compute_seconds(
+        height, width, problem.depth, dtype
+    ) + problem.rates.copy_seconds(4 * mixed)
     count = max(1, math.ceil(seconds / LONGEST_TASK_SECONDS))
     inner = Axis(problem.inner, _slab(problem, max(height, width), count))
     slabs = even_spans(range(inner.count), max(1, min(count, inner.count)))
@@ -118,7 +118,9 @@ def _slab(problem: Problem, longest_side: int, parts: int) -> Shape:
 
     def reading(slab: Shape) -> float:
         sides = problem.left, problem.right
-        return sum(costs.reading(side, problem.inner, side.outer, slab) for side in sides)
+        return sum(
+            costs.reading(problem.rates, side, problem.inner, side.outer, slab) for side in sides
+        )
 
     choices = costs.slab_choices(problem, longest_side, parts)
     return min((one for one in choices if math.prod(one) <= 4 * math.prod(choices[0])), key=reading)

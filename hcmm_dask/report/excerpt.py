@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from hcmm_dask.report.report import LayerReport, WorkerReport
+from hcmm_dask.report.records import LayerReport, WorkerReport
 
 
 def notable_workers(workers: Sequence[WorkerReport], most: int) -> list[WorkerReport]:

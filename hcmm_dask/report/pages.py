@@ -10,16 +10,16 @@ import jinja2
 
 from hcmm_dask.planning.plan import counted, format_shape, format_size, plan_rows
 from hcmm_dask.report.excerpt import notable_layers, notable_workers
-from hcmm_dask.report.report import Report, Verification, printable
+from hcmm_dask.report.records import RunRecord, printable
 from hcmm_dask.report.svg import layer_colour
 from hcmm_dask.report.tiling import tiling_svg
 from hcmm_dask.report.timeline import timeline_svg
 
-_MOST_WORKERS, _MOST_LAYERS, _MOST_BAD_TILES = 256, 96, 100
+_MOST_WORKERS, _MOST_LAYERS = 256, 96
 _MOST_WORKERS_IN_A_NOTEBOOK = 16
 
 
-def report_page(report: Report) -> str:
+def report_page(report: RunRecord) -> str:
     """A whole document."""
     return render(
         "report/report.html",
@@ -33,15 +33,10 @@ def report_page(report: Report) -> str:
     )
 
 
-def report_fragment(report: Report) -> str:
+def report_fragment(report: RunRecord) -> str:
     workers = notable_workers(report.workers, _MOST_WORKERS_IN_A_NOTEBOOK)
     timeline = timeline_svg(report)
     return render("report/notebook.html", report=report, timeline=timeline, workers=workers)
-
-
-def verification_fragment(verification: Verification) -> str:
-    shown = verification.bad_tiles[:_MOST_BAD_TILES]
-    return render("report/verification.html", verification=verification, shown=shown)
 
 
 def render(template: str, **values: Any) -> str:

@@ -8,11 +8,11 @@ from collections.abc import Mapping
 
 from hcmm_dask.dispatch.layers import LayeredPolicy
 from hcmm_dask.dispatch.messages import Add, Decode, Multiply, Ping, Start
-from hcmm_dask.dispatch.workers import Pool, Standing, Worker
-from hcmm_dask.report.report import (
+from hcmm_dask.dispatch.workers import Pool, Worker, WorkerStatus
+from hcmm_dask.report.records import (
     LayerReport,
-    Outcome,
     TaskKind,
+    TaskOutcome,
     TaskReport,
     Trouble,
     WorkerReport,
@@ -30,7 +30,7 @@ class Recorder:
         self._watched: defaultdict[str, float] = defaultdict(float)
 
     def task(
-        self, order: Start, start: float, stop: float, outcome: Outcome, encoding: float = 0.0
+        self, order: Start, start: float, stop: float, outcome: TaskOutcome, encoding: float = 0.0
     ) -> None:
         """Note a task that has ended. One that never started leaves no trace."""
         if isinstance(order.work, Ping) or start > stop:
@@ -98,10 +98,10 @@ def _describe(order: Start) -> tuple[TaskKind, int | None]:
 
 def _trouble(worker: Worker, speed: float | None) -> Trouble | None:
     findings: list[tuple[bool, Trouble]] = [
-        (worker.standing is Standing.DISTRUSTED, "wrong"),
-        (worker.standing is Standing.GONE, "lost"),
+        (worker.status is WorkerStatus.DISTRUSTED, "wrong"),
+        (worker.status is WorkerStatus.GONE, "lost"),
         (worker.failures > 0, "failing"),
-        (worker.standing is Standing.LATE or worker.outrun, "unresponsive"),
+        (worker.status is WorkerStatus.LATE or worker.outrun, "unresponsive"),
         (speed is not None and speed < _SLOW_SPEED, "slow"),
         (worker.stalls > 0, "stalled"),
     ]

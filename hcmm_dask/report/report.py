@@ -1,102 +1,23 @@
-"""The records that a run returns."""
+"""What a run returns, and how that prints."""
 
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass
-from typing import Any, Literal
+from typing import Any
 
-from hcmm_dask.planning.plan import Plan, counted, format_shape
+from hcmm_dask.planning.plan import counted, format_shape
+from hcmm_dask.report.pages import render, report_fragment
+from hcmm_dask.report.records import LayerReport as LayerReport  # pickled reports name it here
+from hcmm_dask.report.records import RunRecord, WorkerReport, printable
+from hcmm_dask.report.records import TaskReport as TaskReport
 
 REPORT_FORMAT = 1
 
-Trouble = Literal["slow", "stalled", "unresponsive", "failing", "lost", "wrong"]
-TaskKind = Literal["plain", "coded", "decode", "add", "check"]
-Outcome = Literal["kept", "abandoned", "failed"]
-
-_WORKERS_SHOWN = 16
+_WORKERS_SHOWN, _TILES_SHOWN = 16, 100
 
 
-@dataclass(frozen=True)
-class WorkerReport:
-    name: str
-    address: str
-    threads: int
-    shares: int
-    """That it delivered."""
-    busy_seconds: float
-    """Spent on work that counted."""
-    speed: float | None
-    """Over the median worker's; None if it was never measured."""
-    trouble: Trouble | None
-    cause: str | None = None
-    """Why its latest task failed, if any did."""
-
-
-@dataclass(frozen=True)
-class LayerReport:
-    rows: tuple[int, int]
-    """With `columns`: where it starts and stops in the product, seen as a matrix."""
-    columns: tuple[int, int]
-    grid: tuple[int, int]
-    """Mx × My tiles. Their number is the layer's threshold."""
-    part: int
-    shares: int
-    """That came in, the resumed among them."""
-    decoded: int
-    done: bool
-
-
-@dataclass(frozen=True)
-class TaskReport:
-    worker: str
-    """Its address."""
-    kind: TaskKind
-    layer: int | None
-    start: float
-    """With `stop`: seconds since the call began."""
-    stop: float
-    outcome: Outcome
-    spare: bool
-    encode_seconds: float = 0.0
-
-
-@dataclass(frozen=True)
-class Progress:
-    """A run so far."""
-
-    output: str
-    seconds: float
-    tiles: int
-    tiles_done: int
-    workers: tuple[WorkerReport, ...]
-    layers: tuple[LayerReport, ...]
-
-
-@dataclass(frozen=True, repr=False)
-class Report:
+class Report(RunRecord):
     """What a finished run did."""
-
-    output: str
-    seconds: float
-    tiles: int
-    tiles_decoded: int
-    """Recovered through a code."""
-    tiles_resumed: int
-    """Taken over from an earlier run."""
-    error_bound: float
-    """The largest bound of any decode, in units of ‖aᵢ‖·‖bⱼ‖; 0 if nothing was decoded."""
-    bytes_read: int
-    """With `bytes_written`: by the tasks that counted, as `Plan` predicts them."""
-    bytes_written: int
-    plan: Plan
-    workers: tuple[WorkerReport, ...]
-    layers: tuple[LayerReport, ...]
-    timeline: tuple[TaskReport, ...]
-
-    @property
-    def stragglers(self) -> tuple[str, ...]:
-        """The names of the workers that had any trouble."""
-        return tuple(worker.name for worker in self.workers if worker.trouble)
 
     def to_dict(self) -> dict[str, Any]:
         """Ready for JSON, and good as the `history` of a later run."""
@@ -117,8 +38,6 @@ class Report:
         )
 
     def _repr_html_(self) -> str:
-        from hcmm_dask.report.pages import report_fragment  # which imports this module
-
         return report_fragment(self)
 
 
@@ -152,14 +71,9 @@ class Verification:
         return "\n".join([heading, *(f"  product[{box}]" for box in boxes)])
 
     def _repr_html_(self) -> str:
-        from hcmm_dask.report.pages import verification_fragment  # which imports this module
-
-        return verification_fragment(self)
-
-
-def printable(text: str) -> str:
-    """Users' text with anything that would steer a terminal spelt out."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+        return render(
+            "report/verification.html", verification=self, shown=self.bad_tiles[:_TILES_SHOWN]
+        )
 
 
 def _with_lists(value: Any) -> Any:

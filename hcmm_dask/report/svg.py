@@ -5,7 +5,7 @@ from __future__ import annotations
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from hcmm_dask.report.report import printable
+from hcmm_dask.report.records import printable
 
 INK, MUTED, FAINT, ALARM = "#1f2933", "#616e7c", "#f0f2f5", "#c62828"
 # No red and no grey: those mean failed and abandoned.

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 
 from hcmm_dask.planning.plan import counted
 from hcmm_dask.report import svg
-from hcmm_dask.report.report import LayerReport, Report
+from hcmm_dask.report.records import LayerReport, RunRecord
 
 _LONGEST_SIDE, _SHORTEST_SIDE = 340, 60  # a thin product is drawn out of proportion
 _LEFT, _TOP = 22, 20
@@ -26,7 +26,7 @@ class _Patch:
     bottom: float
 
 
-def tiling_svg(report: Report) -> str:
+def tiling_svg(report: RunRecord) -> str:
     """Where the summed dimension is cut into parts, it shows the first."""
     rows = max((layer.rows[1] for layer in report.layers), default=1)
     columns = max((layer.columns[1] for layer in report.layers), default=1)

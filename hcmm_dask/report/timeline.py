@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element
 
 from hcmm_dask.planning.plan import counted
 from hcmm_dask.report import svg
-from hcmm_dask.report.report import Report, TaskReport, WorkerReport
+from hcmm_dask.report.records import RunRecord, TaskReport, WorkerReport
 
 _WIDTH, _MARGIN = 900, 14
 _PLOT_HEIGHT = 640  # lanes shrink to fit this, down to the thinnest
@@ -49,7 +49,7 @@ class _Frame:
         return self.left + (_WIDTH - _MARGIN - self.left) * seconds / self.seconds
 
 
-def timeline_svg(report: Report) -> str:
+def timeline_svg(report: RunRecord) -> str:
     """A self-contained SVG document, which can also stand inside an HTML page."""
     rows = _rows(report)
     lanes = sum(len(row.lanes) for row in rows)
@@ -79,7 +79,7 @@ def timeline_svg(report: Report) -> str:
     return svg.serialise(root)
 
 
-def _rows(report: Report) -> list[_Row]:
+def _rows(report: RunRecord) -> list[_Row]:
     shown = set(sorted(report.workers, key=lambda worker: not worker.trouble)[:_MOST_WORKERS])
     tasks = defaultdict(list)
     for task in sorted(report.timeline, key=lambda task: task.start):
@@ -181,7 +181,7 @@ def _draw_axis(root: Element, frame: _Frame, top: float, caption: str) -> None:
     svg.add(group, "text", caption, x=frame.x(frame.seconds / 2), y=top + 5 + 2 * _LINE)
 
 
-def _draw_legend(root: Element, report: Report) -> None:
+def _draw_legend(root: Element, report: RunRecord) -> None:
     hatch = svg.add(svg.add(root, "defs"), "pattern", id=_HATCH, width=5, height=5)
     hatch.attrib |= {"patternUnits": "userSpaceOnUse", "patternTransform": "rotate(45)"}
     svg.add(hatch, "rect", width=1.8, height=5, fill="white")

@@ -1,1 +1,1 @@
-"""Reading operands, and staging, resuming and committing the product."""
+"""Paths and URLs, and moving bytes to and from them."""

@@ -7,7 +7,7 @@ import os
 import re
 import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -16,6 +16,7 @@ from urllib.parse import unquote
 
 from hcmm_dask.errors import AccessDeniedError, HcmmError, InputError, StorageError
 from hcmm_dask.storage.access import options_for, with_defaults
+from hcmm_dask.storage.credentials import redact, scrub
 from hcmm_dask.storage.versions import local_version, local_versions, remote_versions
 
 if TYPE_CHECKING:
@@ -28,11 +29,6 @@ RETRY_PAUSES = (0.1, 0.4, 1.5)
 
 _URL = re.compile(r"([a-z][a-z0-9+.-]+::)*[a-z][a-z0-9+.-]+://", re.IGNORECASE)
 _FILE_URL = re.compile(r"(file|local)://(localhost(?=/))?", re.IGNORECASE)
-# A password may hold a slash, as AWS secrets do; digits and a slash are a port instead.
-_USER_INFO = re.compile(r"(?<=://)([^/\s]*|[^/\s:@]*:(?!:|\d+/)[^\s@]*)@")
-_QUERY = re.compile(r"\?[^\s'\"]+?(?=::|[\s'\"]|$)")
-_HARMLESS_OPTIONS = {"endpoint_url", "region_name", "profile", "protocol", "target_protocol"}
-_SECRET_VARIABLES = re.compile(r"(AWS|AZURE|GOOGLE|FSSPEC)_.*(KEY|SECRET|TOKEN|CONNECTION).*")
 _PASSING_ERRORS = re.compile("Connect|Timeout|Payload|IncompleteRead|ResponseStreaming")
 _PASSING_ERRNOS = {errno.EAGAIN, errno.EBUSY, errno.EIO, errno.ESTALE}
 _PASSING_ERRNOS |= {getattr(errno, "EREMOTEIO", errno.EIO)}  # what s3fs makes of HTTP 500
@@ -174,16 +170,7 @@ class Location:
 
     def scrub(self, text: str) -> str:
         """`text` without any credential from the URL, the options or the environment."""
-        secrets = {*_option_secrets(self.options)}
-        secrets |= {value for key, value in os.environ.items() if _SECRET_VARIABLES.fullmatch(key)}
-        if self.remote:
-            text = redact(text)
-            secrets |= {user.partition(":")[2] or user for user in _USER_INFO.findall(self.url)}
-            secrets |= set(re.findall(r"[?&][^=&]+=([^&]{8,})", self.url))
-        for secret in sorted(secrets | set(map(unquote, secrets)), key=len, reverse=True):
-            if len(secret) > 3:  # Anything shorter would blank out parts of ordinary words.
-                text = text.replace(secret, "***")
-        return text
+        return scrub(text, self.url if self.remote else "", self.options)
 
     @cached_property
     def _opened(self) -> tuple[AbstractFileSystem, str]:
@@ -281,11 +268,6 @@ def is_url(text: str) -> bool:
     return _URL.match(text) is not None
 
 
-def redact(text: str) -> str:
-    """`text` with the user, password and query taken out of every URL in it."""
-    return _QUERY.sub("", _USER_INFO.sub("", text))
-
-
 def is_passing(error: BaseException) -> bool:
     """Whether the same request may well succeed in a moment."""
     status = getattr(error, "status", None) or getattr(error, "code", None)
@@ -300,14 +282,3 @@ def is_passing(error: BaseException) -> bool:
 
 def _is_denial(error: BaseException) -> bool:
     return isinstance(error, PermissionError) or getattr(error, "status", None) == 403
-
-
-def _option_secrets(value: object) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, Mapping):
-        for key in value.keys() - _HARMLESS_OPTIONS:
-            yield from _option_secrets(value[key])
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from _option_secrets(item)

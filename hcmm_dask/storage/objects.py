@@ -7,8 +7,8 @@ from contextlib import suppress
 
 from hcmm_dask.errors import InputError
 from hcmm_dask.storage.access import is_s3
-from hcmm_dask.storage.boxes import overlapped
 from hcmm_dask.storage.locations import Location
+from hcmm_dask.storage.threads import thread_map
 
 _KEYS_A_REQUEST = 1000  # S3's limit for deleting
 
@@ -54,7 +54,7 @@ class Objects:
         self.folder.attempt("write", key, lambda: self._copy(source, self.folder.path(key)))
 
     def delete(self, keys: Iterable[str]) -> None:
-        overlapped(lambda key: self.folder.attempt("delete", key, lambda: self._delete(key)), keys)
+        thread_map(lambda key: self.folder.attempt("delete", key, lambda: self._delete(key)), keys)
 
     def _copy(self, source: str, target: str) -> None:
         self.folder.filesystem.cp_file(source, target)
@@ -90,7 +90,7 @@ class _S3Objects(Objects):
 
     def delete(self, keys: Iterable[str]) -> None:
         names = [f"{self._prefix}/{key}" for key in keys]
-        overlapped(
+        thread_map(
             lambda batch: self.folder.attempt("delete from", "", lambda: self._delete_batch(batch)),
             (names[at : at + _KEYS_A_REQUEST] for at in range(0, len(names), _KEYS_A_REQUEST)),
         )

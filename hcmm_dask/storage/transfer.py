@@ -8,12 +8,14 @@ answers, s3fs is asked again, and decides what is missing, worth another try, or
 
 from __future__ import annotations
 
+import logging
 import os
 import re
 import threading
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache, partial
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from hcmm_dask.storage.access import is_s3
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
     from s3fs import S3FileSystem
 
 T = TypeVar("T")
+logger = logging.getLogger(__name__)
 Data = bytes | memoryview
 
 # Any other option may say how to encrypt, whom to bill, or which proxy and certificate to use.
@@ -68,7 +71,10 @@ class _Bucket:
     def __init__(self, filesystem: S3FileSystem, name: str) -> None:
         self._open = partial(_open, filesystem, name)
         self._store: S3Store | None = None
-        self._given_up, self._has_worked = not _is_plain(filesystem), False
+        self._given_up, self._has_worked = (
+            not (find_spec("obstore") and _is_plain(filesystem)),
+            False,
+        )
         self._lock = threading.Lock()
 
     def attempt(self, request: Callable[[S3Store, str], T], name: str) -> T | None:
@@ -80,7 +86,8 @@ class _Bucket:
             answer = request(self._store, name)
         except FileNotFoundError:
             return None
-        except Exception:  # obstore may not be installed, or the bucket be in another region
+        except _refusals() as error:  # the bucket may be in another region, say
+            logger.debug("obstore leaves a request to s3fs after a %s", type(error).__name__)
             self._given_up = True
             return None
         self._has_worked = True
@@ -88,6 +95,12 @@ class _Bucket:
 
 
 _bucket = lru_cache(maxsize=64)(_Bucket)
+
+
+def _refusals() -> tuple[type[Exception], ...]:
+    from obstore.exceptions import BaseError
+
+    return BaseError, OSError, ValueError
 
 
 def _is_plain(filesystem: S3FileSystem) -> bool:
@@ -120,7 +133,9 @@ def _credentials(filesystem: S3FileSystem) -> S3Credential:
     from fsspec.asyn import sync
 
     async def of_session() -> tuple[str, str, str | None]:
-        found = await (await filesystem.session.get_credentials()).get_frozen_credentials()
+        if (credentials := await filesystem.session.get_credentials()) is None:
+            raise PermissionError("there are no credentials")
+        found = await credentials.get_frozen_credentials()
         return found.access_key, found.secret_key, found.token
 
     given = filesystem.key, filesystem.secret, filesystem.token

@@ -4,11 +4,12 @@ import threading
 from pathlib import Path
 
 import pytest
+from distributed import get_worker
 from distributed.core import Status
 
 import hcmm_dask as hcmm
-from hcmm_dask.cluster import nodes
-from hcmm_dask.lab.faults import Paced, Strike
+from hcmm_dask.lab.testing.faults import Paced, Strike
+from hcmm_dask.worker import nodes
 from tests.support import (
     assert_within_tolerance,
     eventually,
@@ -168,14 +169,18 @@ def test_an_unreadable_chunk_is_named(client, paths):
     "options", [MANY_TILES, DECODED, {"scheme": "hierarchical", "profile": (3, 2)}]
 )
 def test_a_worker_that_returns_wrong_numbers_is_caught(client, paths, tmp_path, options):
-    strike = Strike(
-        "multiply", "lie", tmp_path / "victim", Paced(0.3 if "scheme" in options else 0.02)
-    )
+    class LiarFirst(Paced):
+        """Or in a fixed scheme the others might finish before its share is looked at."""
+
+        def duration(self, work):
+            return self.seconds * (str(get_worker().name) != str(victim.readlink()))
+
+    victim = tmp_path / "victim"
+    strike = Strike("multiply", "lie", victim, LiarFirst(0.5 if "scheme" in options else 0.02))
     report = multiply_with(strike, *paths, client, verify=True, **options)
     assert_within_tolerance(load(paths[2]), A, B)
     wrong = [name for name, trouble in troubles(report).items() if trouble == "wrong"]
-    # In a fixed scheme the others may finish every layer before the liar's share is looked at.
-    assert wrong == [strike.victim] or ("scheme" in options and not wrong)
+    assert wrong == [strike.victim]
 
 
 def test_with_every_worker_frozen_the_job_times_out_and_resumes(workers, paths):

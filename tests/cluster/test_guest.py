@@ -12,10 +12,9 @@ import pytest
 from distributed import Client, LocalCluster, Security
 
 import hcmm_dask as hcmm
-from hcmm_dask.cluster.job import Hooks
-from hcmm_dask.cluster.nodes import Relay
-from hcmm_dask.cluster.workspace import Desk, Workspace
-from hcmm_dask.lab.faults import Paced
+from hcmm_dask.lab.testing.faults import Hooks, Paced
+from hcmm_dask.worker.nodes import PartialShare
+from hcmm_dask.worker.workspace import ThreadState, Workspace
 from tests.support import assert_within_tolerance, eventually, gaussian, load, multiply_with, store
 
 A, B = gaussian(400, 300), gaussian(300, 360)
@@ -37,7 +36,7 @@ def on_scheduler(dask_scheduler):
 
 def on_worker(dask_worker):
     # gc.get_objects() would hold on to a tuple that a task is still building, and so break it.
-    kinds = Workspace, Desk, Relay
+    kinds = Workspace, ThreadState, PartialShare
     ours = [x for x in gc.get_referrers(*kinds) if type(x) in kinds]
     threads = [thread.name for thread in threading.enumerate() if thread.name.startswith("hcmm")]
     return len(ours), threads, sorted(map(str, dask_worker.state.tasks))

@@ -17,8 +17,8 @@ SCHEDULER = "10.77.0.1"
 DRIVER = """
 import json, subprocess, sys
 from distributed import Client
-from hcmm_dask.cluster.run import run_product
-from hcmm_dask.lab.faults import Paced
+from hcmm_dask.multiplication import Multiplication
+from hcmm_dask.lab.testing.faults import Paced
 from hcmm_dask.options import parse_options
 
 def cut_off_a_host(progress):
@@ -28,8 +28,8 @@ def cut_off_a_host(progress):
 with Client(sys.argv[1], timeout=60) as client:
     client.wait_for_workers(3, timeout=120)
     options = parse_options({"profile": (3,) * 8, "timeout": 60})
-    report = run_product(
-        *sys.argv[2:], options, client=client, hooks=Paced(0.3), observer=cut_off_a_host
+    report = Multiplication(*sys.argv[2:], options).run(
+        Paced(0.3).session(client), cut_off_a_host
     )
 print(json.dumps(report.to_dict()))
 """

@@ -12,7 +12,7 @@ import pytest
 import xarray
 
 import hcmm_dask as hcmm
-from hcmm_dask.lab.faults import Paced
+from hcmm_dask.lab.testing.faults import Paced
 from tests.support import (
     assert_within_tolerance,
     eventually,

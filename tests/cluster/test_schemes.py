@@ -1,4 +1,4 @@
-"""One conformance suite for every scheme and code, on ten worker processes."""
+"""One conformance suite for every scheme and code, on workers with one and three threads."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from dask.utils import key_split
 from distributed import get_task_stream
 
 import hcmm_dask as hcmm
-from hcmm_dask.lab.faults import FaultyWorkers, Paced, Strike
+from hcmm_dask.lab.testing.faults import FaultyWorkers, Paced, Strike
 from tests.support import assert_within_tolerance, gaussian, load, multiply_with, store
 
 A, B = gaussian(1013, 701), gaussian(701, 907)
@@ -22,6 +22,12 @@ SUITABLE = [{"scheme": "uncoded"}] + [
 @pytest.fixture(scope="module")
 def ten():
     with FaultyWorkers(10, 1) as workers:
+        yield workers
+
+
+@pytest.fixture(scope="module")
+def threaded():
+    with FaultyWorkers(3, 3) as workers:
         yield workers
 
 
@@ -49,12 +55,16 @@ def test_the_task_stream_shows_every_kind_of_node(ten, operands, tmp_path):
 
 
 @pytest.mark.parametrize("options", SUITABLE, ids=lambda o: f"{o['scheme']}-{o.get('code')}")
-def test_conformance_with_a_frozen_worker(ten, tmp_path, options):
+@pytest.mark.parametrize("cluster", ["ten", "threaded"])
+def test_conformance_with_a_frozen_worker(request, cluster, tmp_path, options):
+    workers = request.getfixturevalue(cluster)
     a, b = gaussian(211, 101) * np.logspace(-8, 8, 211)[:, None], gaussian(101, 199)
     a[7], b[3, 5] = 0, np.nan
     paths = store(tmp_path / "a", a.T), store(tmp_path / "b", b), tmp_path / "c"
-    with ten.frozen("worker-0"):
-        report = hcmm.multiply(*paths, client=ten.client, transpose_a=True, timeout=60, **options)
+    with workers.frozen("worker-0"):
+        report = hcmm.multiply(
+            *paths, client=workers.client, transpose_a=True, timeout=60, **options
+        )
     product, clean = load(tmp_path / "c"), np.arange(199) != 5
     assert np.isnan(product[:, 5]).all()
     assert_within_tolerance(product[:, clean], a, b[:, clean])

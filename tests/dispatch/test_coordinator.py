@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 
 from hcmm_dask.dispatch import messages as m
-from hcmm_dask.dispatch.workers import Standing
+from hcmm_dask.dispatch.workers import WorkerStatus
 from hcmm_dask.planning.costs import Cost
 from tests.dispatch.world import Machine, World
 
@@ -133,7 +133,9 @@ def test_a_lying_worker_is_named_and_its_work_redone():
     world = World("adaptive", [(3, 3)], machines(3, w1={"fault": "lying"}), audit=True).run()
     world.assert_right()
     distrusted = [
-        w.name for w in world.coordinator.pool.workers.values() if w.standing is Standing.DISTRUSTED
+        w.name
+        for w in world.coordinator.pool.workers.values()
+        if w.status is WorkerStatus.DISTRUSTED
     ]
     assert distrusted == ["w1"]
 

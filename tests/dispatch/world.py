@@ -106,7 +106,7 @@ class World:
 
     def join(self, *machines):
         self.machines |= {machine.name: machine for machine in machines}
-        self.tell(m.Joined(tuple(m.Newcomer(one.name, one.threads) for one in machines)))
+        self.tell(m.Joined(tuple(m.NewWorker(one.name, one.threads) for one in machines)))
 
     def leave(self, name):
         machine = self.machines[name]

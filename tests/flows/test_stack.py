@@ -33,12 +33,24 @@ FOUR_LAYERS = {"a": "a.zarr", "b": "b.zarr", "scheme": "hierarchical", "profile"
 
 
 @pytest.fixture(scope="module")
-def stack(tmp_path_factory):
+def _shared_stack(tmp_path_factory):
     folder = tmp_path_factory.mktemp("stack")
     for name, values in {"a": A, "b": B, "inputs/north": A, "inputs/south": -A}.items():
         store(folder / f"{name}.zarr", values)
     with Stack(folder) as stack:
         yield stack
+
+
+@pytest.fixture
+def stack(_shared_stack):
+    """Running, and with no trace of earlier tests in its products or its log."""
+    stack = _shared_stack
+    if stack.process.poll() is not None:
+        stack.start()
+    for product in set(stack.folder.glob("*.zarr*")) - {stack.folder / f"{x}.zarr" for x in "ab"}:
+        shutil.rmtree(product)
+    stack.earlier_output = len(stack.output)
+    return stack
 
 
 @pytest.fixture
@@ -59,15 +71,16 @@ def held_halfway(stack):
         import time
         from contextlib import nullcontext
 
-        from hcmm_dask.cluster.job import Hooks
+        from hcmm_dask.worker.context import TaskContext
 
-        def around(self, step, work, checkpoint):
-            while step == "multiply" and work.share.layer >= 2 and gate.exists():
-                checkpoint()
+        def step(self, name):
+            self.checkpoint()
+            while name == "multiply" and self.spec.work.share.layer >= 2 and gate.exists():
+                self.checkpoint()
                 time.sleep(0.02)
             return nullcontext()
 
-        Hooks.around = around
+        TaskContext.step = step
 
     with Client(stack.scheduler, set_as_default=False) as client:
         client.run(install)
@@ -172,7 +185,7 @@ def test_a_retry_resumes(stack):
     with held_halfway(stack):
         run = stack.submit(ON_DEMAND, out="retried.zarr", timeout=5, **FOUR_LAYERS)
         wait_until_halfway(stack, run)
-        wait_for(lambda: "no task has finished" in stack.output)
+        wait_for(lambda: "no task has finished" in stack.output[stack.earlier_output :])
     assert stack.ending(run)["type"] == "COMPLETED"
     assert ", 2 resumed" in stack.artifacts(run)["hcmm-summary"]["data"]
     assert_product(stack.folder / "retried.zarr")
@@ -321,6 +334,7 @@ def unschedule_nightly(stack):
     (entry,) = nightly["schedules"]
     assert (entry["schedule"]["cron"], entry["active"]) == ("0 2 * * *", True)
     stack.api("DELETE", f"/deployments/{nightly['id']}/schedules/{entry['id']}")
+    stack.api("PATCH", f"/deployments/{nightly['id']}", parameters={})
 
 
 def interrupt_halfway(stack, out):
@@ -350,7 +364,6 @@ def test_a_restart_keeps_schedule_and_work(stack):
 
 
 def test_ctrl_c_leaves_nothing(stack):
-    """This comes last, since it ends the stack."""
     interrupt_halfway(stack, "last.zarr")
     assert stack.process.returncode == 0
     assert list(stack.temporary.iterdir()) == []

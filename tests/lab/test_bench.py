@@ -10,10 +10,10 @@ from click.testing import CliRunner
 
 from hcmm_dask.cli import hcmm
 from hcmm_dask.errors import InputError
-from hcmm_dask.lab.bench_cases import SCENARIOS, SHAPES, Extent, Phase, limit_seconds, phases_of
-from hcmm_dask.lab.bench_results import CONTENDERS, Case, Results, Run
-from hcmm_dask.lab.bench_throttle import Orders, Throttle
-from hcmm_dask.lab.bench_workload import Workload
+from hcmm_dask.lab.bench.cases import SCENARIOS, SHAPES, Extent, Phase, limit_seconds, phases_of
+from hcmm_dask.lab.bench.results import CONTENDERS, BenchResults, Case, Run
+from hcmm_dask.lab.bench.throttle import Orders, Throttle
+from hcmm_dask.lab.bench.workload import Workload
 from tests.support import eventually
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="the throttle needs Linux")
@@ -94,7 +94,7 @@ def test_a_run_that_was_given_up_counts_in_the_median():
         name: [Run(each, limit=0.5) for each in times]
         for name, times in zip(CONTENDERS, seconds, strict=True)
     }
-    results = Results("x", 3, [Case("square", "healthy", "AB", Extent(1, 1, 1), 20, runs)])
+    results = BenchResults("x", 3, [Case("square", "healthy", "AB", Extent(1, 1, 1), 20, runs)])
     assert "| 2.00 s (4.00 ×) | 3.00 s (6.00 ×) | not done after 20 s |" in str(results)
     assert "Infinity" not in json.dumps(results.to_dict())
 

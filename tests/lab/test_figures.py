@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from hcmm_dask.coding.codes import CodeName
-from hcmm_dask.lab import accuracy, cluster_times, decoding_times, finishing_times, scale
-from hcmm_dask.lab.published import FIGURE_1, FIGURE_3
-from hcmm_dask.lab.replay import TOLERANCE, Draw, Replay, stratified_draws
-from hcmm_dask.lab.scenario import Scenario
+from hcmm_dask.lab.paper import accuracy, cluster_times, decoding_times, finishing_times, scale
+from hcmm_dask.lab.paper.published import FIGURE_1, FIGURE_3
+from hcmm_dask.lab.paper.replay import TOLERANCE, Draw, Replay, stratified_draws
+from hcmm_dask.lab.simulation.scenario import Scenario
 from hcmm_dask.planning.problem import FIXED_SCHEMES, Scheme
 from hcmm_dask.planning.timing import equation_one
 

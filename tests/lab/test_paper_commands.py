@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from hcmm_dask.cli import main
-from hcmm_dask.lab import accuracy
-from hcmm_dask.lab.expectation import expect
-from hcmm_dask.lab.published import FIGURE_1
-from hcmm_dask.lab.scenario import Overheads, Scenario
+from hcmm_dask.lab.paper import accuracy
+from hcmm_dask.lab.paper.published import FIGURE_1
+from hcmm_dask.lab.simulation.expectation import expect
+from hcmm_dask.lab.simulation.scenario import Overheads, Scenario
 from hcmm_dask.planning.problem import Scheme
 from hcmm_dask.planning.timing import ShiftedExponential
 

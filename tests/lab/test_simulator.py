@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.messages import Inspect
-from hcmm_dask.dispatch.policy import Errands, Patience
+from hcmm_dask.dispatch.policy import Deadline, TaskListPolicy
 from hcmm_dask.errors import ClusterError
-from hcmm_dask.lab.published import FIGURE_1
-from hcmm_dask.lab.scenario import Faults, Overheads, Scenario, profile_for
-from hcmm_dask.lab.simulator import Loss, simulate
+from hcmm_dask.lab.paper.published import FIGURE_1
+from hcmm_dask.lab.simulation.scenario import Faults, Overheads, Scenario, profile_for
+from hcmm_dask.lab.simulation.simulator import Loss, simulate
 from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.problem import FIXED_SCHEMES, Scheme
 from hcmm_dask.planning.timing import ShiftedExponential, TwoSpeed
@@ -27,7 +27,7 @@ def seconds(scenario, times, seed=0):
 
 def two_errands(losses, patience=None):
     """Two workers with an errand of one second each."""
-    policy = Errands([Inspect(0), Inspect(1)])
+    policy = TaskListPolicy([Inspect(0), Inspect(1)])
     policy.patience = patience
     coordinator = Coordinator(policy, lambda work: Cost(compute=1))
     return simulate(coordinator, ["a", "b"], lambda worker, work: Cost(compute=1), losses).seconds
@@ -77,7 +77,7 @@ def test_a_death_is_heard_of_at_once():
 
 def test_a_freeze_is_found_only_by_a_deadline():
     freeze = [Loss(0.5, "a", frozen=True)]
-    assert two_errands(freeze, Patience(factor=3, grace=0.5)) == 4.5
+    assert two_errands(freeze, Deadline(factor=3, grace=0.5)) == 4.5
     with pytest.raises(ClusterError, match="waits for ever"):
         two_errands(freeze)
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hcmm_dask.errors import InputError
-from hcmm_dask.lab.published import FIGURE_1
+from hcmm_dask.lab.paper.published import FIGURE_1
 from hcmm_dask.planning.profiles import DEFAULT_MODEL, best_profile, choose_profile
 from hcmm_dask.planning.timing import (
     Measured,

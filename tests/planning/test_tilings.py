@@ -10,15 +10,15 @@ from hypothesis import strategies as st
 import hcmm_dask as hcmm
 from hcmm_dask.numerics.precision import choose_precision
 from hcmm_dask.planning.axis import Axis
-from hcmm_dask.planning.blueprint import Strategy, draw_up
-from hcmm_dask.planning.problem import Problem, Resources, Stored
+from hcmm_dask.planning.planner import Strategy, make_plan
+from hcmm_dask.planning.problem import Problem, Resources, StoredLayout
 from hcmm_dask.planning.tiling import Tiling
 
 
 def problem(m, k, n, chunk=512, symmetric=False):
     def stored(size):
         outer, inner = (min(chunk, size),), (min(chunk, k),)
-        return Stored((size,), outer, inner, outer, inner, 8)
+        return StoredLayout((size,), outer, inner, outer, inner, 8)
 
     f8 = np.dtype("f8")
     precision = choose_precision(f8, f8, dtype=None, tolerance=None, always_decoded=False)
@@ -53,8 +53,8 @@ sizes = st.integers(1, 40) | st.integers(1, 20_000)
 def test_layers_cover_every_cell_of_every_part_once(m, k, n, lanes, symmetric, scheme):
     case = problem(m, k, m if symmetric else n, symmetric=symmetric)
     resources = Resources(lanes, lanes, memory_per_lane=200 * 2**20)
-    blueprint = draw_up(case, resources, Strategy(scheme))
-    tiling = blueprint.tiling
+    execution = make_plan(case, resources, Strategy(scheme))
+    tiling = execution.tiling
     covered = np.zeros((len(tiling.parts), tiling.rows.count, tiling.columns.count), int)
     for layer in tiling.layers:
         for region in (
@@ -69,27 +69,27 @@ def test_layers_cover_every_cell_of_every_part_once(m, k, n, lanes, symmetric, s
     upper = np.triu_indices(tiling.rows.count)
     assert ((covered[:, *upper] if tiling.symmetric else covered) == 1).all()
     assert sum(map(len, tiling.parts)) == k
-    assert blueprint.memory_per_lane <= resources.memory_per_lane
+    assert execution.memory_per_lane <= resources.memory_per_lane
     assert Tiling.from_json(tiling.to_json()) == tiling
 
 
 def test_little_padding_is_uploaded():
     case = replace(problem(10_000, 384, 10_000, 1024, symmetric=True), remote_output=True)
-    blueprint = draw_up(case, Resources(2, 2), Strategy())
-    assert blueprint.disk_bytes == 8 * case.entries
+    execution = make_plan(case, Resources(2, 2), Strategy())
+    assert execution.disk_bytes == 8 * case.entries
 
 
 @pytest.mark.parametrize(("lanes", "holds_more"), [(2, True), (64, False)])
 def test_a_thread_holds_the_other_operand_only_if_it_comes_back_to_it(lanes, holds_more):
     case = problem(16_384, 512, 16_384, symmetric=True)
-    blueprint = draw_up(case, Resources(lanes, lanes), Strategy())
-    panel = 8 * case.depth * max(layer.share_shape[1] for layer in blueprint.tiling.layers)
-    assert (blueprint.held_bytes > panel) == holds_more
+    execution = make_plan(case, Resources(lanes, lanes), Strategy())
+    panel = 8 * case.depth * max(layer.share_shape[1] for layer in execution.tiling.layers)
+    assert (execution.held_bytes > panel) == holds_more
 
 
 def test_the_papers_strips_with_leftover_columns():
     strategy = Strategy("hierarchical", profile=(8, 4, 3, 1))
-    layers = draw_up(problem(1013, 701, 907), Resources(10, 10), strategy).tiling.layers
+    layers = make_plan(problem(1013, 701, 907), Resources(10, 10), strategy).tiling.layers
     assert [layer.region.shape for layer in layers] == [
         (1013, 456),
         (1013, 228),
@@ -99,7 +99,7 @@ def test_the_papers_strips_with_leftover_columns():
 
 
 def test_a_symmetric_product_computes_about_half():
-    tiling = draw_up(
+    tiling = make_plan(
         problem(20_000, 384, 20_000, symmetric=True), Resources(8, 8), Strategy()
     ).tiling
     assert sum(math.prod(layer.region.shape) for layer in tiling.layers) < 0.6 * 20_000**2

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import bdtr
 
 from hcmm_dask.errors import InputError
-from hcmm_dask.lab.published import FIGURE_3
+from hcmm_dask.lab.paper.published import FIGURE_3
 from hcmm_dask.planning.timing import (
     Measured,
     ShiftedExponential,

@@ -3,7 +3,8 @@
 import math
 
 from hcmm_dask.planning.plan import Plan
-from hcmm_dask.report.report import LayerReport, Report, TaskReport, WorkerReport
+from hcmm_dask.report.records import LayerReport, TaskReport, WorkerReport
+from hcmm_dask.report.report import Report
 
 
 def made_up(workers=2, threads=1, tasks=8, layers=4):

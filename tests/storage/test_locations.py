@@ -10,11 +10,11 @@ import zarr
 from moto.server import ThreadedMotoServer
 
 from hcmm_dask.errors import HcmmError, StorageError
+from hcmm_dask.operands.opening import open_operand
 from hcmm_dask.storage import locations
 from hcmm_dask.storage.locations import parse_location
-from hcmm_dask.storage.operands import open_operand
-from tests.storage.formats import FORMATS, sample_matrix
-from tests.storage.reading import read, refusal
+from tests.sources.formats import FORMATS, sample_matrix
+from tests.sources.reading import read, refusal
 
 MATRIX = sample_matrix(17, 19)
 SECRET = "made-up/s3cr3t"

@@ -8,10 +8,10 @@ import pytest
 
 from hcmm_dask.errors import StorageError
 from hcmm_dask.numerics.buffers import Buffers
+from hcmm_dask.output.pieces import OWNER, PieceStore
 from hcmm_dask.storage.locations import parse_location
-from hcmm_dask.storage.pieces import OWNER, Shelf
 from hcmm_dask.storage.transfer import download, upload
-from tests.storage.reading import refusal
+from tests.sources.reading import refusal
 from tests.storage.s3 import KEY, SECRET, client_of
 
 DATA = bytes(range(200))
@@ -125,9 +125,9 @@ def test_obstore_has_the_address_and_identity_of_s3fs(
 def test_expected_pieces_are_fetched_together(s3, bucket):
     stage = parse_location(bucket, s3.options)
     upload(stage, OWNER, b"a run")
-    shelf = Shelf(stage / "pieces", Buffers())
-    names = [shelf.put_arrays(np.full((2, 2), float(number))) for number in range(3)]
-    for send in shelf.take_uploads():
+    pieces = PieceStore(stage / "pieces", Buffers())
+    names = [pieces.put_arrays(np.full((2, 2), float(number))) for number in range(3)]
+    for send in pieces.take_uploads():
         send()
     all_three = threading.Barrier(3, timeout=30)
 
@@ -135,6 +135,6 @@ def test_expected_pieces_are_fetched_together(s3, bucket):
         all_three.wait()
 
     s3.intercept = wait_for_the_others
-    shelf.expect(names, 32)
-    assert [shelf.get_arrays(name)[0][0, 0] for name in names] == [0, 1, 2]
+    pieces.expect(names, 32)
+    assert [pieces.get_arrays(name)[0][0, 0] for name in names] == [0, 1, 2]
     assert not all_three.broken

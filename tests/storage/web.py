@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
-from tests.storage.formats import FORMATS
+from tests.sources.formats import FORMATS
 
 
 class Handler(SimpleHTTPRequestHandler):

@@ -1,1 +1,0 @@
-"""Array objects as operands and results: NumPy, dask.array, Zarr and xarray."""

@@ -1,0 +1,74 @@
+"""The flags that several commands have."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from typing import Any, TypeVar, get_args
+
+import click
+
+from hcmm_dask.cli.terminal import json_flag
+from hcmm_dask.coding.codes import CodeName
+from hcmm_dask.errors import InputError
+from hcmm_dask.options import DEFAULT_TIMEOUT
+from hcmm_dask.planning.problem import Scheme
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _storage_options(context: click.Context, flag: click.Parameter, text: str | None) -> object:
+    try:
+        return json.loads(text) if text else None
+    except ValueError:  # it may hold credentials, so it is not shown
+        raise InputError(
+            """--storage-options is not JSON; write it as '{"anon": true}'"""
+        ) from None
+
+
+def _together(*decorators: Callable[[F], F]) -> Callable[[F], F]:
+    def apply(function: F) -> F:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+product_flags = _together(
+    click.option(
+        "--scheduler",
+        "client",
+        metavar="ADDRESS",
+        help="A Dask scheduler. Default: a local cluster.",
+    ),
+    click.option("--transpose-a", is_flag=True, help="Use the transpose of A."),
+    click.option("--transpose-b", is_flag=True, help="Use the transpose of B."),
+    click.option(
+        "--dim",
+        multiple=True,
+        metavar="NAME",
+        callback=lambda context, flag, names: names or None,
+        help="Sum over this named dimension, aligned by label. May be repeated.",
+    ),
+    click.option("--skipna", is_flag=True, help="Count NaN as 0."),
+    click.option("--tolerance", type=float, help="Error allowed, over the row and column norms."),
+    click.option(
+        "--timeout",
+        type=float,
+        metavar="SECONDS",
+        help=f"Give up after this long without progress. Default: {DEFAULT_TIMEOUT:g}.",
+    ),
+    click.option(
+        "--storage-options", metavar="JSON", callback=_storage_options, help="For fsspec URLs."
+    ),
+    json_flag,
+)
+strategy_flags = _together(
+    click.option("--dtype", metavar="DTYPE", help="The product's dtype, such as float64."),
+    click.option("--scheme", type=click.Choice(get_args(Scheme)), help="Default: adaptive."),
+    click.option("--code", type=click.Choice(get_args(CodeName)), help="Default: khatri-rao."),
+    click.option("--profile", metavar="K1,K2,…", help="Tiles in each layer. Default: chosen."),
+    click.option("--losses", type=int, help="Lost workers that a chosen profile allows for."),
+    click.option("--history", metavar="FILE", help="An earlier run's --json, to tune this one."),
+)

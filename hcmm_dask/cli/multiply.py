@@ -1,0 +1,39 @@
+"""The command `hcmm multiply`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from hcmm_dask.cli.flags import product_flags, strategy_flags
+from hcmm_dask.cli.terminal import progress_bar, show
+from hcmm_dask.multiplication import Multiplication
+from hcmm_dask.options import parse_options
+from hcmm_dask.report.report_file import report_path, write_report
+
+
+@click.command()
+@click.argument("a")
+@click.argument("b")
+@click.argument("out")
+@product_flags
+@strategy_flags
+@click.option("--verify", is_flag=True, help="Check every result on another worker.")
+@click.option(
+    "--overwrite", is_flag=True, help="Replace an earlier product once this one is whole."
+)
+@click.option("--report", "page", metavar="FILE", help="Also write a report of the run, as HTML.")
+def multiply(
+    a: str, b: str, out: str, client: str | None, as_json: bool, page: str | None, **options: Any
+) -> None:
+    """Multiply A by B into the Zarr group OUT.
+
+    After a crash or Ctrl-C, the same command continues from the finished tiles.
+    """
+    path = None if page is None else report_path(page, out)
+    with progress_bar() as observer:
+        report = Multiplication(a, b, out, parse_options(options)).run(client, observer)
+    show(report, as_json)
+    if path is not None:
+        write_report(report, path)

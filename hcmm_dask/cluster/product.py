@@ -1,0 +1,120 @@
+"""One product from start to finish: plan or resume, compute, commit, report."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from distributed import Client, span
+
+from hcmm_dask.cluster.driver import Driver
+from hcmm_dask.cluster.graph import Graph
+from hcmm_dask.cluster.piece_index import PieceIndex
+from hcmm_dask.cluster.session import Session
+from hcmm_dask.dashboard.feed import Feed
+from hcmm_dask.dispatch.coordinator import Coordinator
+from hcmm_dask.dispatch.estimates import Estimates
+from hcmm_dask.dispatch.layers import LayeredPolicy
+from hcmm_dask.dispatch.messages import Inspect
+from hcmm_dask.dispatch.policy import TaskListPolicy
+from hcmm_dask.dispatch.schemes import policy_for
+from hcmm_dask.errors import InputError
+from hcmm_dask.operands.request import Request
+from hcmm_dask.output.journal import Journal
+from hcmm_dask.output.metadata import product_metadata
+from hcmm_dask.output.target import Output, made_now
+from hcmm_dask.planning.plan import summarise
+from hcmm_dask.report.recorder import layer_reports
+from hcmm_dask.report.records import Observer, Progress
+from hcmm_dask.report.report import Report
+from hcmm_dask.storage.threads import in_background
+from hcmm_dask.worker.specs import JobSpec
+
+
+class ProductRun:
+    def __init__(self, request: Request, output: Output, session: Session, began: float) -> None:
+        self._request, self._output, self._session, self._began = request, output, session, began
+        self._plan = session.plan(request, remote_output=output.location.remote)
+        self._fingerprint = in_background(request.fingerprint)
+
+    def execute(self, prepare: Callable[[Client], None], observer: Observer | None) -> Report:
+        """`prepare` stores operands that are not stored yet, once nothing is left to refuse."""
+        output, client = self._output, self._session.client
+        with Feed(client, observer) as feed, output.occupied(), span("hcmm-multiply"):
+            self._plan, staged = output.resume_or_begin(self._plan, self._fingerprint.result())
+            prepare(client)
+            with self._driver() as driver, output.journal() as journal:
+                index = PieceIndex(self._plan.tiling, journal, staged)
+                try:
+                    policy = self._policy(driver, index)
+                    resumed, audit = policy.tiles_done, self._request.options.verify
+                    coordinator = Coordinator(policy, Estimates(self._plan), audit=audit)
+                    progress = partial(self._progress, driver, coordinator, policy)
+                    driver.run(coordinator, index, partial(feed.publish_if_due, progress))
+                except InputError:
+                    journal.close()
+                    output.abandon()
+                    raise
+                driver.release()
+                self._commit(index, journal)
+            feed.publish(last := progress())
+        report = Report(
+            output=last.output,
+            seconds=driver.now,
+            tiles=last.tiles,
+            tiles_decoded=policy.tiles_decoded,
+            tiles_resumed=resumed,
+            error_bound=index.error_bound,
+            bytes_read=index.bytes_read,
+            bytes_written=index.bytes_written,
+            plan=summarise(self._plan),
+            workers=last.workers,
+            layers=last.layers,
+            timeline=tuple(driver.recorder.timeline),
+        )
+        self._session.learn(report)
+        return report
+
+    def _driver(self) -> Driver:
+        contraction, options = self._request.contraction, self._request.options
+        sides = contraction.left, contraction.right
+        job = JobSpec.of(self._plan, *sides, self._output.pieces, skipna=options.skipna)
+        graph = Graph(self._session.client, job, self._session.context, self._plan.encoded_bytes)
+        return self._session.driver(graph, options, self._began)
+
+    def _policy(self, driver: Driver, index: PieceIndex) -> LayeredPolicy:
+        """For what is left, once the pieces of an earlier run have been inspected."""
+        estimate = Estimates(self._plan)
+        if staged := index.finished_tiles():
+            driver.run(Coordinator(TaskListPolicy(map(Inspect, staged)), estimate), index)
+        return policy_for(self._plan, estimate, index.finished_tiles())
+
+    def _progress(
+        self, driver: Driver, coordinator: Coordinator, policy: LayeredPolicy
+    ) -> Progress:
+        return Progress(
+            output=self._output.location.name,
+            seconds=driver.now,
+            tiles=self._plan.tiling.tiles,
+            tiles_done=policy.tiles_done,
+            workers=driver.recorder.workers(coordinator.pool, driver.names),
+            layers=layer_reports(policy),
+        )
+
+    def _commit(self, index: PieceIndex, journal: Journal) -> None:
+        request, tiling = self._request, self._plan.tiling
+        last_look, last_page = in_background(request.fingerprint), in_background(journal.close)
+
+        def unchanged() -> bool:
+            last_page.result()
+            return last_look.result() == self._fingerprint.result()
+
+        attributes = made_now(
+            a=request.contraction.left.source.name,
+            b=request.contraction.right.source.name,
+            options=request.settings,
+            fingerprint=self._fingerprint.result(),
+        )
+        chunks, dtype = tiling.rows.block + tiling.columns.block, request.problem.precision.result
+        objects = product_metadata(request.contraction, dtype, chunks, attributes)
+        self._output.commit(index.chunks(), objects, unchanged)

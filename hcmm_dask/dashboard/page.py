@@ -1,0 +1,99 @@
+"""The scheduler's side of the page `/hcmm`: the jobs that it has heard of, and their HTML."""
+
+from __future__ import annotations
+
+import logging
+import re
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from distributed import Scheduler
+from tornado import web
+
+from hcmm_dask import internals
+from hcmm_dask.dashboard.feed import FEED, FEED_FORMAT, Snapshot
+from hcmm_dask.report.pages import render
+
+PAGE = "hcmm"
+STALE_SECONDS = 15  # a driver reports several times a second, and a vast job every few seconds
+FORGOTTEN_SECONDS = 300
+ENDED_JOBS_KEPT = 5
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Entry:
+    snapshot: Snapshot
+    age: float
+    """Seconds since its driver was heard."""
+
+    @property
+    def state(self) -> str:
+        silent = self.snapshot.state == "running" and self.age > STALE_SECONDS
+        return "stale" if silent else self.snapshot.state
+
+
+class Board:
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock = clock
+        self._jobs: dict[str, Snapshot] = {}
+        self._heard: dict[str, float] = {}
+
+    def receive(self, snapshot: str, client: str | None = None) -> None:
+        """Never raises, because Dask would then drop the client that sent it."""
+        try:
+            parsed = Snapshot.from_json(snapshot)
+            self._jobs[parsed.job], self._heard[parsed.job] = parsed, self._clock()
+        except (KeyError, TypeError, ValueError):
+            logger.warning("%s sent progress that this release of hcmm-dask cannot read", client)
+        self._prune()
+
+    def entries(self) -> list[Entry]:
+        """Unfinished jobs in the order that they began, and then the others, latest first."""
+        self._prune()
+        jobs = [job for job, snapshot in self._jobs.items() if snapshot.state == "running"]
+        now = self._clock()
+        return [Entry(self._jobs[job], now - self._heard[job]) for job in jobs + self._ended()]
+
+    def _ended(self) -> list[str]:
+        jobs = [job for job, snapshot in self._jobs.items() if snapshot.state != "running"]
+        return sorted(jobs, key=self._heard.__getitem__, reverse=True)
+
+    def _prune(self) -> None:
+        limit = self._clock() - FORGOTTEN_SECONDS
+        silent = [
+            job
+            for job, snapshot in self._jobs.items()
+            if snapshot.state == "running" and self._heard[job] < limit
+        ]
+        for job in silent + self._ended()[ENDED_JOBS_KEPT:]:
+            del self._jobs[job], self._heard[job]
+
+
+def board_page(board: Board) -> str:
+    return render("dashboard/page.html", entries=board.entries())
+
+
+class _Page(web.RequestHandler):
+    def initialize(self, board: Board) -> None:
+        self._board = board
+
+    def get(self) -> None:
+        self.set_header("Cache-Control", "no-store")
+        self.write(board_page(self._board))
+
+
+def install(scheduler: Scheduler) -> None:
+    if FEED in scheduler.stream_handlers:
+        return
+    board, prefix = Board(), ""
+    for application in scheduler.http_application.applications:
+        if hasattr(application, "prefix"):  # Bokeh's, which serves the rest of the dashboard
+            prefix = application.prefix.rstrip("/")
+            internals.add_to_menu(application, PAGE)
+    route = (re.escape(f"{prefix}/{PAGE}"), _Page, {"board": board})
+    scheduler.http_application.add_handlers(".*", [route])
+    scheduler.stream_handlers[FEED] = board.receive
+    scheduler.set_metadata(keys=[FEED], value=FEED_FORMAT)

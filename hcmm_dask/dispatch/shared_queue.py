@@ -1,0 +1,94 @@
+"""Work that any worker may do, except those that have a reason to stay away from it."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+
+from hcmm_dask.dispatch.messages import Audit, Failed, Work
+from hcmm_dask.dispatch.policy import Estimate, Offer
+from hcmm_dask.dispatch.tally import Tally
+from hcmm_dask.dispatch.workers import Attempt, Pool, Worker
+
+WAIT_FOR_AN_AUDITOR = 10.0
+"""Seconds for which all others must be silent before a worker audits its own results."""
+_WITNESSES = 3  # workers whose failure at the same work shows that the work is at fault
+_CHANCES = 2  # for each worker, since a fault may pass
+
+
+@dataclass
+class _Failures:
+    times: dict[Worker, float] = field(default_factory=dict)
+    counts: Counter[str] = field(default_factory=Counter)
+    blaming_data: set[Worker] = field(default_factory=set)
+
+
+@dataclass
+class PendingAudit:
+    """A finished attempt that waits for its audit."""
+
+    attempt: Attempt
+    objector: Worker | None = None
+
+
+class SharedQueue:
+    def __init__(self, pool: Pool, estimate: Estimate) -> None:
+        self._pool, self._estimate = pool, estimate
+        self.waiting: Tally[Work] = Tally()
+        self._failures: defaultdict[Work, _Failures] = defaultdict(_Failures)
+        self.audits: dict[int, PendingAudit] = {}
+
+    def add(self, work: Work) -> None:
+        self.waiting.add(work, self._estimate(work).total)
+
+    def settle(self, work: Work) -> None:
+        """The work is done, or no longer needed."""
+        self.waiting.discard(work)
+        self._failures.pop(work, None)
+
+    def take(self, offer: Offer) -> Work | None:
+        worker = self._pool.workers[offer.worker]
+        work = next((one for one in self.waiting if self.allows(worker, one, offer.now)), None)
+        if work is None or not offer.suits(work):
+            return None
+        self.waiting.discard(work)
+        return work
+
+    def allows(self, worker: Worker, work: Work, now: float) -> bool:
+        """A worker retries its own failure only when the others have failed as often."""
+        counts = self._failures[work].counts if work in self._failures else Counter()
+        barred = self._barred(work, counts, now) if isinstance(work, Audit) else ()
+        if worker.name in barred:
+            return False
+        return not counts or all(
+            counts[other] >= counts[worker.name] or other in barred
+            for other in self._pool.responsive
+        )
+
+    def has_failed(self, work: Work) -> bool:
+        return work in self._failures
+
+    def record_failure(self, attempt: Attempt, event: Failed, now: float) -> bool:
+        """Note a failure, and say whether the work itself is at fault and not its workers."""
+        failures, worker = self._failures[attempt.work], attempt.worker
+        failures.times[worker] = now
+        failures.counts[worker.name] += 1
+        if event.blames_data:
+            failures.blaming_data.add(worker)
+        shown_healthy = [one for one, time in failures.times.items() if one.last_success > time]
+        return (
+            max(len(failures.blaming_data), len(shown_healthy)) >= _WITNESSES
+            or all(failures.counts[name] >= _CHANCES for name in self._pool.present)
+            or all(self._pool.workers[n].failures_in_a_row > _CHANCES for n in self._pool.present)
+        )
+
+    def _barred(self, audit: Audit, failures: Counter[str], now: float) -> set[str]:
+        """Who may not audit. The maker may only when nobody else is left to ask."""
+        pool, pending = self._pool, self.audits[audit.attempt]
+        maker = pending.attempt.worker.name
+        if pending.objector is not None:
+            parties = {maker, pending.objector.name}
+            return parties - {maker} if pool.present <= parties else parties
+        unfit = {maker, *(name for name, count in failures.items() if count >= _CHANCES)}
+        waited = now >= pool.last_gone_silent + WAIT_FOR_AN_AUDITOR
+        return set() if (pool.responsive if waited else pool.present) <= unfit else {maker}

@@ -1,0 +1,1 @@
+"""Races against dask.array, on a real or an emulated cluster."""

@@ -1,0 +1,128 @@
+"""The paper's EC2 experiment, replayed on paced Dask workers.
+
+The product is real but small, and each share sleeps until it has taken as long as it would on a
+much slower machine. That lets two cores stand in for sixteen. Encoding and decoding are not paced.
+"""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import zarr
+from distributed import Client
+
+from hcmm_dask.cluster.local import LocalWorkers
+from hcmm_dask.coding.codes import CodeName
+from hcmm_dask.lab.simulation.scenario import Scenario
+from hcmm_dask.lab.testing.faults import Paced
+from hcmm_dask.multiplication import Multiplication
+from hcmm_dask.options import Options
+from hcmm_dask.planning.problem import FIXED_SCHEMES, Scheme
+from hcmm_dask.planning.timing import TwoSpeed
+from hcmm_dask.report.report import Report
+
+# Loose enough that any K shares decode, as the paper assumes.
+TOLERANCE = 1e-6
+_RARE = 0.05
+
+
+@dataclass(frozen=True)
+class Draw:
+    slowness: tuple[float, ...]
+    """Of each worker."""
+    weight: float
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Seconds."""
+
+    finishing: float
+    """From the first share's start until enough shares were in."""
+    decoding: float
+    """From then until every layer was decoded and stored."""
+    encoding: float
+    """By the worker that spent longest on it. It is part of `finishing`."""
+    predicted: float
+    """The simulator's `finishing`."""
+
+
+def stratified_draws(model: TwoSpeed, workers: int) -> list[Draw]:
+    """One draw for each number of slow workers, since little else about a draw matters.
+
+    The rare numbers at either end give their weight to the nearest one that is drawn.
+    """
+    chances = [
+        math.comb(workers, slow)
+        * model.probability**slow
+        * (1 - model.probability) ** (workers - slow)
+        for slow in range(workers + 1)
+    ]
+    common = [slow for slow, chance in enumerate(chances) if chance >= _RARE]
+    weights = np.bincount(np.clip(range(workers + 1), common[0], common[-1]), chances)
+    rng = np.random.default_rng(0)
+    return [
+        Draw(
+            tuple(np.where(rng.permutation(workers) < slow, model.slowdown, 1.0).tolist()),
+            float(weights[slow]),
+        )
+        for slow in common
+    ]
+
+
+class Replay:
+    """Runs one product under any scheme and draw, and checks every result against NumPy."""
+
+    def __init__(self, local: LocalWorkers, folder: Path, shape: tuple[int, int, int]) -> None:
+        self._client: Client = local.client
+        self._names = sorted(member.name for member in local.members().values())
+        self._paths = [str(folder / name) for name in ("a.npy", "b.npy", "product.zarr")]
+        rows, inner, columns = shape
+        rng = np.random.default_rng(0)
+        a, b = rng.standard_normal((rows, inner)), rng.standard_normal((inner, columns))
+        np.save(self._paths[0], a)
+        np.save(self._paths[1], b)
+        self._product = a @ b
+        self._norms = np.outer(np.linalg.norm(a, axis=1), np.linalg.norm(b, axis=0))
+        self.error = 0.0
+        """The largest so far, in units of ‖aᵢ‖·‖bⱼ‖."""
+
+    def mean(
+        self, scheme: Scheme, profile: tuple[int, ...], draws: Sequence[Draw], seconds: float
+    ) -> Timing:
+        timings = [vars(self.run(scheme, profile, draw, seconds)).values() for draw in draws]
+        weights = [draw.weight for draw in draws]
+        return Timing(*(statistics.fmean(one, weights) for one in zip(*timings, strict=True)))
+
+    def run(self, scheme: Scheme, profile: tuple[int, ...], draw: Draw, seconds: float) -> Timing:
+        """`seconds` is what a fast worker would need for the whole product."""
+        scenario = Scenario(scheme, len(self._names), profile)
+        # A profile's tiles are equal, so a share's time is in proportion to its size.
+        pace = Paced(seconds / scenario.tiles, dict(zip(self._names, draw.slowness, strict=True)))
+        code: CodeName = "chebyshev" if scheme in FIXED_SCHEMES else "khatri-rao"
+        options = Options(scheme, code, profile, tolerance=TOLERANCE, overwrite=True)
+        a, b, out = self._paths
+        report = Multiplication(a, b, out, options).run(pace.session(self._client))
+        stored = np.asarray(zarr.open_array(f"{out}/product", mode="r")[...])
+        self.error = max(self.error, float((abs(stored - self._product) / self._norms).max()))
+        predicted = scenario.run(seconds * np.array(draw.slowness), np.random.default_rng(0))
+        return _timing(report, predicted.seconds)
+
+
+def _timing(report: Report, predicted: float) -> Timing:
+    kept = [task for task in report.timeline if task.outcome == "kept"]
+    enough = max(task.stop for task in kept if task.kind != "decode")
+    return Timing(
+        finishing=enough - min(task.start for task in report.timeline),
+        decoding=max(task.stop for task in kept) - enough,
+        encoding=max(
+            sum(task.encode_seconds for task in kept if task.worker == worker.address)
+            for worker in report.workers
+        ),
+        predicted=predicted,
+    )

@@ -1,0 +1,13 @@
+"""Measuring a product's error as the tolerance does."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hcmm_dask.numerics.buffers import Array
+
+
+def largest_error(product: Array, a: Array, b: Array) -> float:
+    """Against NumPy's `a @ b`, in the tolerance's units of ‖aᵢ‖·‖bⱼ‖."""
+    norms = np.outer(np.linalg.norm(a, axis=1), np.linalg.norm(b, axis=0))
+    return float((abs(product - a @ b) / norms).max())

@@ -1,0 +1,140 @@
+"""The steps of a product. The functions, the command and the flows all come through here."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from distributed import Client
+
+from hcmm_dask.cluster.local import current_client, default_workers
+from hcmm_dask.cluster.product import ProductRun
+from hcmm_dask.cluster.roster import WorkerInfo, resources_of
+from hcmm_dask.cluster.session import Session
+from hcmm_dask.cluster.verification import verify_product
+from hcmm_dask.errors import InputError
+from hcmm_dask.operands.request import Request
+from hcmm_dask.options import Options, parse_count
+from hcmm_dask.output.provenance import read_provenance
+from hcmm_dask.output.target import Output, output_location
+from hcmm_dask.planning.plan import Plan, summarise
+from hcmm_dask.planning.planner import make_plan
+from hcmm_dask.planning.problem import Resources
+from hcmm_dask.report.records import Observer
+from hcmm_dask.report.report import Report, Verification
+from hcmm_dask.storage.locations import Location
+
+if TYPE_CHECKING:
+    from hcmm_dask.operands.arrays import Inputs, Purpose
+
+MOST_WORKERS = 100_000
+
+
+@dataclass(frozen=True, repr=False)
+class Multiplication:
+    """Its URLs may hold credentials. `client` is a session, or whatever `multiply` takes."""
+
+    a: Any
+    b: Any
+    out: Any
+    options: Options
+
+    def is_up_to_date(self) -> bool:
+        """Whether `out` is this very product. It refuses bad operands, and needs no cluster."""
+        with self._opened("multiply") as (request, _):
+            provenance = read_provenance(self._location) or {}
+            return (
+                "fingerprint" in provenance and provenance["fingerprint"] == request.fingerprint()
+            )
+
+    def plan(self, client: object = None, workers: int | None = None) -> Plan:
+        remote = self.out is not None and self._location.remote
+        with self._opened("plan") as (request, _):
+            if workers is None and (client is not None or current_client() is not None):
+                with Session.open(client) as session:
+                    return summarise(session.plan(request, remote_output=remote))
+            problem = replace(request.problem, remote_output=remote)
+            return summarise(make_plan(problem, _assumed(workers), request.strategy))
+
+    def run(self, client: object = None, observer: Observer | None = None) -> Report:
+        """Whatever can be refused without a cluster is refused before one is reached."""
+        began, output = time.monotonic(), Output(self._location, overwrite=self.options.overwrite)
+        with self._opened("multiply") as (request, inputs):
+            output.admit(request.locations, request.problem.result_bytes)
+            with Session.open(client) as session:
+                run = ProductRun(request, output, session, began)
+                return run.execute(partial(store, inputs, self.options), observer)
+
+    def as_array(self, client: object = None) -> Any:
+        """By way of scratch, in place of `out`."""
+        from hcmm_dask.operands.arrays import Inputs
+        from hcmm_dask.operands.results import ArrayResult
+
+        began, inputs = time.monotonic(), Inputs(self.options, "matmul")
+        with ExitStack() as stack:
+            request = Request.open(inputs.take(self.a), inputs.take(self.b), self.options)
+            stack.enter_context(closing(inputs))
+            result = ArrayResult(self.a, self.b, request, inputs.scratch)
+            inputs.scratch.create()
+            output = Output(result.location, overwrite=False)
+            output.admit((), request.problem.result_bytes)
+            with closing(request), Session.open(client) as session:
+                run = ProductRun(request, output, session, began)
+                run.execute(partial(store, inputs, self.options), None)
+            array = result.take()
+            if result.chunked:
+                stack.pop_all()
+            return array
+
+    def verify(self, client: object = None) -> Verification:
+        with taken(self.options, "verify", self.a, self.b, self.out) as ((a, b, product), inputs):
+            prepare = partial(store, inputs, self.options)
+            return verify_product(a, b, product, self.options, client, prepare)
+
+    @property
+    def _location(self) -> Location:
+        return output_location(self.out, self.options.storage_options)
+
+    @contextmanager
+    def _opened(self, purpose: Purpose) -> Iterator[tuple[Request, Inputs | None]]:
+        with (
+            taken(self.options, purpose, self.a, self.b) as ((a, b), inputs),
+            closing(Request.open(a, b, self.options)) as request,
+        ):
+            yield request, inputs
+
+
+@contextmanager
+def taken(
+    options: Options, purpose: Purpose, *given: object
+) -> Iterator[tuple[Sequence[object], Inputs | None]]:
+    """The operands, and the array objects among them that `store` has yet to copy."""
+    if all(isinstance(operand, str | os.PathLike) for operand in given):
+        yield given, None
+        return
+    # Imported late, because every worker imports this module and dask.array takes half a second.
+    from hcmm_dask.operands.arrays import Inputs
+
+    with closing(Inputs(options, purpose)) as inputs:
+        yield [inputs.take(operand) for operand in given], inputs
+
+
+def store(inputs: Inputs | None, options: Options, client: Client) -> None:
+    if inputs is not None:
+        from hcmm_dask.cluster.copying import store_copies
+
+        store_copies(inputs, client, options.timeout)
+
+
+def _assumed(workers: int | None) -> Resources:
+    """Of so many workers with one thread, or else of the cluster that would be started."""
+    if workers is None:
+        return resources_of(default_workers())
+    if parse_count("workers", workers, least=1) > MOST_WORKERS:
+        raise InputError(f"workers is {workers:,}, and the limit is {MOST_WORKERS:,}; give fewer")
+    return resources_of([WorkerInfo("", 1, None)] * workers)

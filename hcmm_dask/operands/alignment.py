@@ -1,0 +1,145 @@
+"""Matching B's labels to A's along a summed dimension."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcmm_dask.errors import InputError
+from hcmm_dask.operands.operand import levels_of, values_of
+from hcmm_dask.sources.conventions import holds_times
+from hcmm_dask.sources.coordinates import Coordinate
+
+if TYPE_CHECKING:
+    import pandas
+
+_LABELS_SHOWN = 3
+_CALENDAR_ALIASES = {
+    "gregorian": "standard",
+    "proleptic_gregorian": "standard",
+    "365_day": "noleap",
+    "366_day": "all_leap",
+}
+
+
+Labels = Mapping[str, Coordinate]
+
+
+def label_order(dim: str, a: Labels, b: Labels) -> NDArray[np.intp] | None:
+    """Where in B each of A's labels is, or None if they are in the same places.
+
+    A position's label is its value in every index that the two have along `dim`.
+    """
+    a, b = ({name: one for name, one in own.items() if one.dims == (dim,)} for own in (a, b))
+    pairs, related = _matching_indexes(dim, a, b)
+    if all(one.same_labels(other) for one, other in pairs):
+        return None
+    left, right = _joined([_comparable(dim, *pair) for pair in pairs])
+    if left.equals(right) or not (related or left.isin(right).any()):
+        return None
+    only_a, only_b = left[~left.isin(right)], right[~right.isin(left)]
+    if len(only_a) or len(only_b):
+        sides = [
+            f"{len(labels)} only in {side} ({_some(labels)})"
+            for side, labels in (("A", only_a), ("B", only_b))
+            if len(labels)
+        ]
+        raise InputError(
+            f"The labels of {dim!r} differ: {' and '.join(sides)}; "
+            "select the same labels in both, or leave out dim= to multiply by position"
+        )
+    for side, labels in (("A", left), ("B", right)):
+        if not labels.is_unique:
+            raise InputError(
+                f"The labels of {dim!r} are not in the same order and {side} repeats some "
+                f"({_some(labels[labels.duplicated()].unique())}), so they cannot be matched; "
+                "make them unique, or leave out dim= to multiply by position"
+            )
+    return np.asarray(right.get_indexer(left), np.intp)
+
+
+def _matching_indexes(
+    dim: str, a: Labels, b: Labels
+) -> tuple[list[tuple[Coordinate, Coordinate]], bool]:
+    """The coordinates to compare, and whether their names say that they label the same things."""
+    own = [[name for name, one in side.items() if one.indexed] for side in (a, b)]
+    stacks = [_levels(side.get(dim)) for side in (a, b)]
+    shared = [name for name in dict.fromkeys(own[0] + own[1]) if name in a and name in b]
+    if all(stacks) and len(stacks[0]) == len(stacks[1]) and set(stacks[0]) != set(stacks[1]):
+        return [(a[one], b[other]) for one, other in zip(*stacks, strict=True)], True
+    if any(stacks) and {*stacks[0], *stacks[1]} <= set(shared):
+        shared = [name for name in shared if name != dim]  # its tuples are only the levels again
+    if shared or not len(own[0]) == len(own[1]) == 1:
+        return [(a[name], b[name]) for name in shared], True
+    return [(a[own[0][0]], b[own[1][0]])], False
+
+
+def _levels(labels: Coordinate | None) -> list[str]:
+    return [] if labels is None or labels.original is None else levels_of(labels.original)
+
+
+def _joined(pairs: list[tuple[pandas.Index, pandas.Index]]) -> tuple[pandas.Index, pandas.Index]:
+    """Several indexes as one of tuples, in which every gap is None and so equals the others."""
+    import pandas
+
+    if len(pairs) == 1:
+        return pairs[0]
+    columns = (
+        [index.astype(object).where(index.notna(), None) for index in side]
+        for side in zip(*pairs, strict=True)
+    )
+    left, right = (
+        pandas.Index(list(zip(*side, strict=True)), object, tupleize_cols=False) for side in columns
+    )
+    return left, right
+
+
+def _comparable(dim: str, a: Coordinate, b: Coordinate) -> tuple[pandas.Index, pandas.Index]:
+    import pandas
+
+    calendars = [_calendar(labels) for labels in (a, b)]
+    if holds_times(a.attributes) and holds_times(b.attributes) and len(set(calendars)) > 1:
+        raise InputError(
+            f"The labels of {dim!r} are in the {calendars[0]} calendar in A and the "
+            f"{calendars[1]} calendar in B; convert one with xarray's convert_calendar"
+        )
+    left, right = _decoded(dim, a), _decoded(dim, b)
+    if a.original is not None and b.original is not None and left.dtype == right.dtype == object:
+        left, right = values_of(a.original), values_of(b.original)  # and not their text
+    # 0.1 in float32 is not 0.1 in float64, but it is what 0.1 rounds to.
+    if left.dtype.kind == right.dtype.kind == "f":
+        narrower = min(left.dtype, right.dtype, key=lambda dtype: dtype.itemsize)
+        held = np.promote_types(narrower, np.float32)  # pandas has no index of float16.
+        left, right = (labels.astype(narrower).astype(held) for labels in (left, right))
+    return pandas.Index(left, tupleize_cols=False), pandas.Index(right, tupleize_cols=False)
+
+
+def _calendar(labels: Coordinate) -> str:
+    calendar = str(labels.attributes.get("calendar", "standard")).lower()
+    return _CALENDAR_ALIASES.get(calendar, calendar)
+
+
+def _decoded(dim: str, labels: Coordinate) -> NDArray[Any]:
+    """Dates in place of numbers, so that "days since" can meet "hours since"."""
+    if not holds_times(labels.attributes):
+        return labels.values
+    import xarray
+
+    stored = xarray.Dataset({"labels": ("index", labels.values, labels.attributes)})
+    try:
+        return xarray.decode_cf(stored)["labels"].to_numpy()
+    except (OverflowError, ValueError) as error:
+        raise InputError(
+            f"The labels of {dim!r} differ, and their units {labels.attributes.get('units')!r} "
+            "cannot be read as dates; give both operands the same labels"
+        ) from error
+
+
+def _some(labels: pandas.Index) -> str:
+    first = labels[:_LABELS_SHOWN]
+    values = first.to_numpy() if first.dtype.kind == "f" else first
+    shown = [repr(label) if isinstance(label, str) else str(label) for label in values]
+    return ", ".join(shown + ["..."] * (len(labels) > _LABELS_SHOWN))

@@ -1,0 +1,239 @@
+"""From array objects to operands. Nothing is written or computed here."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import sys
+import uuid
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any, Literal
+
+import dask.array
+import numpy as np
+import zarr
+
+from hcmm_dask import internals
+from hcmm_dask.errors import InputError
+from hcmm_dask.numerics.precision import DType
+from hcmm_dask.operands import views
+from hcmm_dask.operands.copies import Copy, Indexable, chunk_boxes, even_chunks
+from hcmm_dask.operands.opening import (
+    is_instance,
+    open_operand,
+    place_of,
+    refusal_of,
+    require_numbers,
+)
+from hcmm_dask.operands.operand import Operand
+from hcmm_dask.operands.scratch import Scratch
+from hcmm_dask.options import Options
+from hcmm_dask.sources.derived import transposed
+
+OPERANDS = "operands"
+
+Purpose = Literal["multiply", "matmul", "plan", "verify"]
+
+
+class Inputs:
+    """The array objects of one call. Each array is stored once, however it is transposed."""
+
+    def __init__(self, options: Options, purpose: Purpose) -> None:
+        self.scratch = Scratch(options)
+        self._skipna, self._purpose = options.skipna, purpose
+        self._dim = options.dim or ()
+        self._known: dict[Hashable, tuple[Operand, object]] = {}
+        """With the array itself, which keeps its address from being used again."""
+        self.unwritten: list[tuple[Copy, Any]] = []
+        """Each copy that the workers will need, with its values."""
+
+    def take(self, given: object) -> object:
+        """An operand for an array object. What names a stored array is returned as it is."""
+        if isinstance(given, str | os.PathLike | Operand):
+            return given
+        if is_instance(given, "h5netcdf", "Variable"):
+            given = internals.h5py_dataset(given)
+        if _is_sliceable(given):
+            return self._once(("opened", id(given)), given, lambda: self._opened(given))
+        if is_instance(given, "xarray", "Dataset"):
+            names = ", ".join(map(repr, list(given)[:20]))  # type: ignore[call-overload]
+            raise InputError(
+                f"An operand is an xarray Dataset; choose one of its variables: {names}"
+            )
+        if is_instance(given, "xarray", "Variable"):
+            given = sys.modules["xarray"].DataArray(given)
+        if is_instance(given, "xarray", "DataArray"):
+            return self._labelled(given)
+        return self._unlabelled(given)
+
+    def close(self) -> None:
+        self.scratch.remove()
+
+    def _opened(self, array: object) -> Operand:
+        operand = open_operand(array)
+        if operand.address is not None:
+            return operand
+        source = operand.source
+        copy = self._copy(source.name, Indexable(source), source.dtype)
+        return replace(operand, source=copy.source)
+
+    def _labelled(self, array: Any) -> Operand:
+        variable = array.variable
+        if (data := internals.lazy_data(variable)) is not None:
+            values = self._once(id(data), data, lambda: self._lazy(data, variable))
+        else:
+            values = self._unlabelled(variable.data)
+        if self._purpose in ("plan", "verify"):  # labels may have to be computed, so take few
+            summed = [(name,) for name in self._dim if self._purpose == "verify"]
+            others = array.coords.keys() - array.xindexes.keys()
+            array = array.drop_vars([name for name in others if array[name].dims not in summed])
+        return replace(Operand.labelled(values.source, array), location=values.location)
+
+    def _unlabelled(self, array: Any) -> Operand:
+        if isinstance(array, dask.array.Array):
+            if parts := views.untransposed(array):
+                return _transposed(self._unlabelled(parts[0]), parts[1])
+            return self._once(array.name, array, lambda: self._chunked(array))
+        if _is_sliceable(array):
+            return self._once(id(array), array, lambda: self._lazy(array, array))
+        values = _as_numpy(array)
+        order = sorted(
+            range(values.ndim), key=lambda axis: (-abs(values.strides[axis]), -values.shape[axis])
+        )
+        laid = values.transpose(order)
+        key = _memory_of(laid), np.ma.is_masked(laid) and _memory_of(np.ma.getmaskarray(laid))
+        operand = self._once(key, laid, lambda: self._in_memory(laid))
+        return _transposed(operand, tuple(np.argsort(order).tolist()))
+
+    def _once(self, key: Hashable, array: object, make: Callable[[], Operand]) -> Operand:
+        if key not in self._known:
+            self._known[key] = make(), array
+        return self._known[key][0]
+
+    def _in_memory(self, values: np.ndarray[Any, Any]) -> Operand:
+        dtype = self._dtype(values.dtype, np.ma.is_masked(values))
+        identify = partial(_digest, values) if self._purpose == "multiply" else None
+        return self._copy("a NumPy array", values, dtype, identify=identify)
+
+    def _lazy(self, lazy: Any, sliceable: Any) -> Operand:
+        """Read in place if workers can, and else copied by this process a chunk at a time."""
+        return _in_place(lazy) or self._copy("a lazily read array", sliceable, sliceable.dtype)
+
+    def _chunked(self, array: dask.array.Array) -> Operand:
+        if any(np.isnan(size) for size in array.shape):
+            raise InputError(
+                f"A dask array has the shape {array.shape}; call its compute_chunk_sizes() first"
+            )
+        if not isinstance(internals.meta_of(array), np.ndarray | np.generic):
+            raise refusal_of(internals.meta_of(array))
+        original = views.wrapped(array)
+        if _is_sliceable(original):
+            return self._lazy(original, original)
+        if original is not None and (operand := _in_place(original)):
+            return operand
+        dtype = self._dtype(array.dtype, isinstance(internals.meta_of(array), np.ma.MaskedArray))
+        # Part of a local file costs no more than its bytes, so there the array keeps its chunks.
+        chunks = None if self.scratch.folder.remote else tuple(map(int, array.chunksize))
+        return self._copy("a dask array", array, dtype, chunks)
+
+    def _dtype(self, dtype: DType, masked: bool) -> DType:
+        """Masked entries become NaN, or 0 with `skipna`, which keeps integers exact."""
+        needs_nan = masked and not self._skipna and dtype.kind in "biu"
+        return np.dtype(np.float64) if needs_nan else dtype
+
+    def _copy(
+        self,
+        name: str,
+        values: Any,
+        dtype: DType,
+        chunks: tuple[int, ...] | None = None,
+        identify: Callable[[], str] | None = None,
+    ) -> Operand:
+        """Without `identify` nothing says that the values are the same, so no run resumes."""
+        require_numbers(name, dtype)
+        shape = tuple(map(int, values.shape))
+        copy = Copy(
+            self.scratch.folder / f"{OPERANDS}/{len(self.unwritten)}",
+            name,
+            shape,
+            dtype,
+            chunks or even_chunks(shape, dtype.itemsize),
+            masked_as=0 if self._skipna else np.nan,
+            identify=cache(identify or (lambda: uuid.uuid4().hex)),
+        )
+        self.unwritten.append((copy, values))
+        return Operand.unlabelled(copy)
+
+
+def _is_sliceable(array: object) -> bool:
+    return isinstance(array, zarr.Array) or is_instance(array, "h5py", "Dataset")
+
+
+def _in_place(lazy: Any) -> Operand | None:
+    if (stored := views.stored_behind(lazy)) is None:
+        return None
+    require_numbers(stored.source.name, stored.source.dtype)
+    return replace(Operand.unlabelled(stored.source), location=place_of(stored.location))
+
+
+def _transposed(operand: Operand, axes: tuple[int, ...]) -> Operand:
+    return replace(operand, source=transposed(operand.source, axes))
+
+
+def _as_numpy(array: Any) -> np.ndarray[Any, Any]:
+    if any(is_instance(array, "pandas", name) for name in ("DataFrame", "Series")):
+        array = _from_pandas(array)
+    if isinstance(array, list | tuple) and array and isinstance(array[0], str | os.PathLike):
+        raise InputError(
+            f"An operand is a {type(array).__name__} of paths or other text; join the files with "
+            "xarray.open_mfdataset(paths)[variable], or name one"
+        )
+    is_sparse = type(array).__module__.startswith(("scipy.sparse", "sparse."))
+    converts = isinstance(array, list | tuple | range | int | float | complex)
+    if is_sparse or dask.is_dask_collection(array) or not (converts or hasattr(array, "__array__")):
+        raise refusal_of(array)
+    try:
+        values = np.ma.asanyarray(array) if converts else np.asanyarray(array)
+    except (RuntimeError, TypeError, ValueError) as error:
+        reason = " ".join(str(error).split())
+        raise InputError(
+            f"An operand of type {type(array).__name__} is no array of numbers ({reason}); "
+            "convert it to a NumPy array"
+        ) from None
+    plain = np.asarray(values)  # numpy.matrix, for one, slices in a way of its own
+    if plain.dtype.kind in "biufc" and np.ma.is_masked(values):
+        return np.ma.MaskedArray(plain, np.ma.getmask(values))
+    return plain
+
+
+def _from_pandas(table: Any) -> Any:
+    """NumPy would get objects from columns that are nullable, or of bool beside numbers."""
+    columns = list(table.dtypes.items()) if table.ndim == 2 else [(table.name, table.dtype)]
+    dtypes = []
+    for name, dtype in columns:
+        dtypes.append(getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)))
+        if not isinstance(dtypes[-1], np.dtype) or dtypes[-1].kind not in "biufc":
+            raise InputError(
+                f"An operand's column {name!r} holds {dtype}, which cannot be multiplied; "
+                "convert it to a numeric dtype with astype, or leave it out with select_dtypes"
+            )
+    plain = all(isinstance(dtype, np.dtype) for _, dtype in columns)
+    if not columns or (plain and len({dtype.kind == "b" for dtype in dtypes}) == 1):
+        return table
+    dtype = np.result_type(*dtypes)
+    return np.ma.MaskedArray(table.to_numpy(dtype, na_value=dtype.type()), table.isna().to_numpy())
+
+
+def _memory_of(values: np.ndarray[Any, Any]) -> Hashable:
+    return values.ctypes.data, values.shape, values.strides, values.dtype
+
+
+def _digest(values: np.ndarray[Any, Any]) -> str:
+    total = hashlib.sha256(f"{values.shape} {values.dtype.str}".encode())
+    for box in chunk_boxes(values.shape, even_chunks(values.shape, values.itemsize)):
+        total.update(np.ascontiguousarray(values[box]).reshape(-1).view(np.uint8).data)
+        if isinstance(values, np.ma.MaskedArray):
+            total.update(np.ma.getmaskarray(values[box]).tobytes())
+    return total.hexdigest()

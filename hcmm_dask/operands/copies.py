@@ -1,0 +1,128 @@
+"""An array's copy in scratch storage: uncompressed Zarr, of which a worker reads just its part."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hcmm_dask.errors import InputError
+from hcmm_dask.numerics.precision import DType
+from hcmm_dask.operands.scratch import put
+from hcmm_dask.planning.axis import Box, box_shape
+from hcmm_dask.sources import boxes, raw
+from hcmm_dask.sources.formats.codecs import DirectCodec
+from hcmm_dask.sources.formats.zarr_source import Keys, ZarrSource
+from hcmm_dask.sources.source import Source
+from hcmm_dask.storage.locations import Location
+from hcmm_dask.storage.threads import thread_map
+
+CHUNK_BYTES = 8 * 2**20
+"""Large enough to hide a request's latency, and small enough to be copied in little memory."""
+
+
+class Copy(ZarrSource):
+    """It can be planned with before it is written, and pickles without the original."""
+
+    def __init__(
+        self,
+        folder: Location,
+        name: str,
+        shape: tuple[int, ...],
+        dtype: DType,
+        chunks: tuple[int, ...],
+        *,
+        masked_as: float,
+        identify: Callable[[], str],
+    ) -> None:
+        dtype, chunks = dtype.newbyteorder("="), tuple(max(1, size) for size in chunks)
+        codec = DirectCodec(dtype, chunks, tuple(range(len(shape))), ())
+        keys = Keys(".zarray", (), ".")
+        super().__init__(folder, shape, chunks, np.zeros((), dtype), keys, codec, None)
+        self.name, self._masked_as, self._identify = name, masked_as, identify
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_identify"}
+
+    def __setitem__(self, box: Box, values: Any) -> None:
+        """Write one whole chunk, as `dask.array.store` does."""
+        position = tuple(span.start // size for span, size in zip(box, self.chunks, strict=True))
+        chunk = self._numbers(values, box_shape(box))
+        if chunk.shape != self.chunks:  # Zarr pads the chunks at the edges to the full size.
+            chunk, part = np.zeros(self.chunks, self.dtype), chunk
+            chunk[boxes.whole(part.shape)] = part
+        data = np.ascontiguousarray(chunk, self.dtype).reshape(-1).view(np.uint8).data
+        put(self.location, self.keys.of(position), data)
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    def fingerprint(self) -> str:
+        return self._identify()
+
+    def create(self) -> None:
+        if not self.remote:
+            self.location.attempt("write", "", lambda: Path(self.location.url).mkdir(parents=True))
+        metadata = {"zarr_format": 2, "shape": self.shape, "chunks": self.chunks, "order": "C"}
+        metadata |= dict.fromkeys(("compressor", "filters", "fill_value"))
+        stored = json.dumps(metadata | {"dtype": self.dtype.str})
+        put(self.location, self.keys.metadata, stored.encode())
+
+    def fill_from(self, values: Any) -> None:
+        """Copy anything that can be sliced, a few chunks at a time."""
+
+        def write(box: Box) -> None:
+            self[box] = values[box]
+
+        thread_map(write, chunk_boxes(self.shape, self.chunks), CHUNK_BYTES // 2)
+
+    def _numbers(self, values: Any, shape: tuple[int, ...]) -> np.ndarray[Any, Any]:
+        block = np.asanyarray(values)
+        masked = np.ma.is_masked(block)
+        fits = np.can_cast(
+            block.dtype, self.dtype, "same_kind" if self.dtype.kind in "fc" else "safe"
+        )
+        has_no_nan = masked and self._masked_as != 0 and self.dtype.kind not in "fc"
+        if block.shape != shape or not fits or has_no_nan:
+            raise InputError(
+                f"{self.name} declares a block of shape {shape} and dtype {self.dtype}, but holds "
+                f"{'a masked' if masked else 'a'} block of shape {block.shape} and dtype "
+                f"{block.dtype}; mend its chunks, dtype or meta"
+            )
+        if masked:
+            return np.ma.filled(block.astype(self.dtype), self._masked_as)
+        return np.asarray(block)
+
+    def _require_store(self) -> None:
+        """Every chunk was written, so one that is missing never stands for zeros."""
+        raise raw.unseen(self.location.name)
+
+
+class Indexable:
+    """A source as something to copy from."""
+
+    def __init__(self, source: Source) -> None:
+        self._source, self.shape = source, source.shape
+
+    def __getitem__(self, box: Box) -> np.ndarray[Any, Any]:
+        values = np.empty(box_shape(box), self._source.dtype)
+        self._source.read_into(box, values)
+        return values
+
+
+def even_chunks(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
+    """Near to square, which suits a product whichever axis it sums."""
+    chunks = [max(1, size) for size in shape]
+    while math.prod(chunks) * itemsize > CHUNK_BYTES:
+        longest = chunks.index(max(chunks))
+        chunks[longest] = -(-chunks[longest] // 2)
+    return tuple(chunks)
+
+
+def chunk_boxes(shape: tuple[int, ...], chunks: tuple[int, ...]) -> Iterator[Box]:
+    return (part.in_box for part in boxes.chunk_parts(boxes.whole(shape), chunks))

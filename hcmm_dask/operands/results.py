@@ -1,0 +1,99 @@
+"""A product in scratch storage, as the kind of array that its operands were."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from typing import Any, NamedTuple
+
+import dask.array
+import numpy as np
+import zarr
+from distributed.system import MEMORY_LIMIT
+from zarr.storage import FsspecStore, LocalStore
+
+from hcmm_dask.errors import InputError
+from hcmm_dask.operands.arrays import OPERANDS
+from hcmm_dask.operands.contraction import Contraction
+from hcmm_dask.operands.lease import Lease, LeasedStore
+from hcmm_dask.operands.opening import is_instance
+from hcmm_dask.operands.request import Request
+from hcmm_dask.operands.scratch import Scratch
+from hcmm_dask.output.metadata import PRODUCT
+from hcmm_dask.planning.plan import format_size
+from hcmm_dask.sources.boxes import whole
+from hcmm_dask.sources.formats.zarr_store import ZarrStore
+from hcmm_dask.storage.locations import Location
+
+_OUTPUT = "product.zarr"
+_LABELLED = ("DataArray", "Variable")
+
+
+class _Kind(NamedTuple):
+    """The richest that either operand has."""
+
+    labelled: bool
+    dask: bool
+    stored: bool
+
+    @classmethod
+    def of(cls, *operands: Any) -> _Kind:
+        return cls(
+            any(is_instance(one, "xarray", name) for one in operands for name in _LABELLED),
+            any(map(dask.is_dask_collection, operands)),
+            any(isinstance(one, str | os.PathLike | zarr.Array) for one in operands),
+        )
+
+
+class ArrayResult:
+    """Refuses at once a product that would not fit in the kind of array that is due."""
+
+    def __init__(self, a: object, b: object, request: Request, scratch: Scratch) -> None:
+        self._kind, self._contraction, self._scratch = _Kind.of(a, b), request.contraction, scratch
+        self.location = scratch.folder / _OUTPUT
+        has_chunks = request.problem.entries > 0 and request.contraction.shape != ()
+        self.chunked = has_chunks and (self._kind.dask or self._kind.stored)
+        """If so, the result keeps the scratch folder, and removes it in the end."""
+        if not self.chunked:
+            _require_memory(request.problem.result_bytes)
+
+    def take(self) -> Any:
+        self._scratch.remove(OPERANDS)
+        values = _leased(self.location, self._scratch) if self.chunked else _loaded(self.location)
+        return _as_kind(values, self._kind, self.chunked, self._contraction)
+
+
+def _as_kind(values: Any, kind: _Kind, chunked: bool, contraction: Contraction) -> Any:
+    if kind.dask or (kind.labelled and chunked):
+        chunks = "auto" if chunked else -1
+        values = dask.array.from_array(values, chunks, name=f"hcmm-product-{uuid.uuid4().hex}")
+    if kind.labelled:
+        from hcmm_dask.operands.labels import labelled
+
+        return labelled(values, contraction)
+    return values[()] if isinstance(values, np.ndarray) and not values.ndim else values
+
+
+def _require_memory(size: int) -> None:
+    if size > MEMORY_LIMIT:
+        raise InputError(
+            f"the product takes {format_size(size)}, but this machine has "
+            f"{format_size(MEMORY_LIMIT)} of memory; store it with multiply, or pass a dask array"
+        )
+
+
+def _loaded(output: Location) -> np.ndarray[Any, Any]:
+    variable = ZarrStore(output).variable(PRODUCT)
+    assert variable is not None
+    values = np.empty(variable.source.shape, variable.source.dtype)
+    variable.source.read_into(whole(values.shape), values)
+    return values
+
+
+def _leased(output: Location, scratch: Scratch) -> zarr.Array[Any]:
+    store = (
+        FsspecStore.from_url(output.url, dict(output.options), read_only=True)
+        if output.remote
+        else LocalStore(output.url, read_only=True)
+    )
+    return zarr.open_array(LeasedStore(store, Lease(scratch)), path=PRODUCT, mode="r")

@@ -1,0 +1,85 @@
+"""A folder of one call's own, which the client and the workers share."""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+import uuid
+from contextlib import suppress
+from pathlib import Path
+
+from hcmm_dask.errors import InputError, StorageError
+from hcmm_dask.options import Options
+from hcmm_dask.planning.plan import format_size
+from hcmm_dask.storage.locations import Location, parse_location
+from hcmm_dask.storage.objects import writable
+
+SIGN = "sign"
+SHARE_SCRATCH = "pass scratch= a folder or URL that the client and all workers share"
+
+
+class Scratch:
+    """Named at once, and made only by `create`."""
+
+    def __init__(self, options: Options) -> None:
+        self._private = options.scratch is None
+        above = tempfile.gettempdir() if options.scratch is None else options.scratch
+        self.folder = parse_location(above, options.storage_options)
+        self.folder /= f"hcmm-scratch-{uuid.uuid4().hex}"
+        self.created = False
+
+    def create(self) -> None:
+        if self.created:
+            return
+        if self.folder.remote:
+            writable(self.folder).write_first(SIGN, b"hcmm")
+            self.created = True
+            return
+        try:
+            # Others may read a temporary folder, and workers may be other users in a chosen one.
+            Path(self.folder.url).mkdir(0o700 if self._private else 0o777, parents=True)
+            self.created = True
+            Path(self.folder.path(SIGN)).touch()
+        except OSError as error:
+            raise InputError(
+                f"cannot write {self.folder.name}: {error.strerror}; {SHARE_SCRATCH}"
+            ) from None
+
+    def require_space(self, size: int) -> None:
+        if not self.folder.remote and size > (free := shutil.disk_usage(self.folder.url).free):
+            raise StorageError(
+                f"the operands need {format_size(size)} in {self.folder.name}, but its disk has "
+                f"{format_size(free)} free; free some space or pass another scratch="
+            )
+
+    def remove(self, key: str = "") -> None:
+        """Of a part or the whole. It starts no thread, since Python may be shutting down."""
+        if not self.created:
+            return
+        place = self.folder / key
+        if place.remote:
+            with suppress(StorageError):
+                place.attempt("delete", "", lambda: place.filesystem.rm(place.path(), True))
+            return
+        # Moved away first, so that a late writer cannot add to a folder that is being emptied.
+        doomed = Path(place.url)
+        with suppress(OSError):
+            doomed = doomed.rename(f"{doomed}-spent")
+        shutil.rmtree(doomed, ignore_errors=True)
+
+
+def put(folder: Location, key: str, data: bytes | memoryview) -> None:
+    """Write a file whole or not at all, since Dask may run a task twice."""
+
+    def write() -> None:
+        if folder.remote:
+            folder.filesystem.pipe_file(folder.path(key), bytes(data))
+            return
+        partial = Path(folder.path(uuid.uuid4().hex))
+        try:
+            partial.write_bytes(data)
+        except FileNotFoundError:
+            raise InputError(f"a worker cannot see {folder.name}; {SHARE_SCRATCH}") from None
+        partial.replace(folder.path(key))
+
+    folder.attempt("write", key, write)

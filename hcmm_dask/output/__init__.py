@@ -1,0 +1,1 @@
+"""Where tiles go, and how they become a product."""

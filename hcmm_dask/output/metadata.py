@@ -1,0 +1,110 @@
+"""Everything in a product's Zarr group apart from the product's own chunks."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+import zarr
+from zarr.codecs import BytesCodec, Crc32cCodec
+from zarr.storage import MemoryStore
+
+from hcmm_dask.sources.coordinates import Coordinate
+
+PRODUCT = "product"
+"""The name of the product's variable, which no dimension or coordinate may take."""
+
+
+class Labelled(Protocol):
+    @property
+    def dims(self) -> tuple[str, ...]: ...
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def coordinates(self) -> Mapping[str, Coordinate]: ...
+
+
+def product_metadata(
+    product: Labelled,
+    dtype: np.dtype[Any],
+    chunks: tuple[int, ...],
+    attributes: Mapping[str, Any],
+) -> dict[str, bytes]:
+    """The objects of a Zarr 3 group by key. The group opens once "zarr.json" is written."""
+    objects: dict[str, Any] = {}
+    group = zarr.create_group(MemoryStore(objects), zarr_format=3, attributes=_plain(attributes))
+    others = [name for name in product.coordinates if name not in product.dims]
+    group.create_array(
+        PRODUCT,
+        shape=product.shape,
+        dtype=dtype,
+        chunks=tuple(max(1, length) for length in chunks),
+        filters=None,
+        serializer=BytesCodec(endian="little"),
+        compressors=Crc32cCodec(),
+        fill_value=_fill_value(dtype),
+        dimension_names=product.dims,
+        attributes={"coordinates": " ".join(others)} if others else None,
+    )
+    for name, coordinate in product.coordinates.items():
+        _write_coordinate(group, name, coordinate)
+    stored = {key: buffer.to_bytes() for key, buffer in objects.items()}
+    stored["zarr.json"] = _consolidated(stored, [PRODUCT, *product.coordinates])
+    return stored
+
+
+def labels_digest(product: Labelled) -> str:
+    """Differs whenever the product's dimensions or coordinates do."""
+    total = hashlib.sha256(json.dumps(product.dims).encode())
+    for name, coordinate in sorted(product.coordinates.items()):
+        values = coordinate.values
+        described = [name, coordinate.dims, values.dtype.str, _plain(coordinate.attributes)]
+        total.update(json.dumps(described, sort_keys=True).encode())
+        is_text = values.dtype == object
+        total.update(json.dumps(values.tolist()).encode() if is_text else values.tobytes())
+    return total.hexdigest()
+
+
+def _write_coordinate(group: zarr.Group, name: str, coordinate: Coordinate) -> None:
+    values = coordinate.values
+    array = group.create_array(
+        name,
+        shape=values.shape,
+        dtype=str if values.dtype == object else values.dtype,
+        chunks=tuple(max(1, length) for length in values.shape),
+        dimension_names=coordinate.dims,
+        attributes=_plain(coordinate.attributes),
+    )
+    array[...] = values
+
+
+def _fill_value(dtype: np.dtype[Any]) -> Any:
+    return dtype.type(np.nan if dtype.kind in "fc" else 0)
+
+
+def _consolidated(stored: Mapping[str, bytes], names: list[str]) -> bytes:
+    """As `zarr.consolidate_metadata` would write it, without the warning that it gives."""
+    members = {name: json.loads(stored[f"{name}/zarr.json"]) for name in names}
+    group = json.loads(stored["zarr.json"])
+    group["consolidated_metadata"] = {
+        "kind": "inline",
+        "must_understand": False,
+        "metadata": members,
+    }
+    return json.dumps(group, indent=2).encode()
+
+
+def _plain(value: Any) -> Any:
+    """`value` in the types that JSON has."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.astype(str).tolist() if value.dtype.kind in "mM" else value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    return value if value is None or isinstance(value, str | int | float) else str(value)

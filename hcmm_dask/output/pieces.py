@@ -1,0 +1,212 @@
+"""The files that workers write: finished chunks, partial sums and shares.
+
+Every piece has a name of its own and is never rewritten, and only the driver decides which
+pieces count. So a worker that wakes up late, or that computes wrongly, cannot change a product.
+Each ends with its CRC-32C, which makes a finished piece a valid Zarr chunk as it is.
+"""
+
+from __future__ import annotations
+
+import errno
+import io
+import math
+import os
+import uuid
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import google_crc32c
+import numpy as np
+
+from hcmm_dask.coding.codes import Share
+from hcmm_dask.errors import CorruptDataError, StorageError
+from hcmm_dask.numerics.buffers import Array, Buffers
+from hcmm_dask.numerics.packing import Bounds
+from hcmm_dask.planning.tiling import Cell
+from hcmm_dask.sources.raw import CHECKSUM_BYTES
+from hcmm_dask.storage.locations import Location
+from hcmm_dask.storage.threads import requests_at_once, run_all, thread_map
+from hcmm_dask.storage.transfer import Data, download, upload
+
+OWNER = "owner"
+"""Beside the folder of pieces on an object store, for as long as the stage exists."""
+_BYTE = np.dtype(np.uint8)
+_WORD_BITS, _WORDS = 62, 3  # holds any sum of products of 64-bit integers
+
+
+class DiskFullError(StorageError):
+    """Trying again on another worker will not help."""
+
+
+class Slot(NamedTuple):
+    """What a piece is: a cell's product over one part of the inner dimension, or (None) all."""
+
+    cell: Cell
+    part: int | None
+
+
+@dataclass
+class Pieces:
+    """The names of some pieces."""
+
+    cells: dict[Slot, str] = field(default_factory=dict)
+    shares: dict[Share, str] = field(default_factory=dict)
+
+
+class PieceStore:
+    """Reads and writes pieces in one folder. For one thread at a time."""
+
+    def __init__(self, folder: Location, buffers: Buffers) -> None:
+        self._folder, self._buffers = folder, buffers
+        self._uploads: list[Callable[[], None]] = []
+        self._expected: list[str] = []
+        self._arrived: dict[str, Data | None] = {}
+        self._batch = 1
+        self.bytes_written = 0
+
+    def expect(self, names: Iterable[str], size: int) -> None:
+        """Pieces of about `size` bytes, to be read in this order. A store sends several at once."""
+        self._expected, self._batch = list(names), requests_at_once(size)
+
+    def take_uploads(self) -> list[Callable[[], None]]:
+        """Pieces for an object store are not sent until these are called. They use no buffer."""
+        uploads, self._uploads = self._uploads, []
+        return uploads
+
+    def put_chunk(self, chunk: Array) -> str:
+        return self._write([_bytes_of(chunk)])
+
+    def get_chunk(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+        """Valid until the next read."""
+        return self.read(name).view(dtype.newbyteorder("<")).reshape(shape)
+
+    def put_arrays(self, *arrays: Array) -> str:
+        """One `.npy` record after another."""
+        blocks = []
+        for array in map(_storable, arrays):
+            header = io.BytesIO()
+            np.lib.format.write_array_header_1_0(
+                header,
+                {
+                    "descr": array.dtype.newbyteorder("<").str,
+                    "fortran_order": False,
+                    "shape": array.shape,
+                },
+            )
+            blocks += [np.frombuffer(header.getvalue(), _BYTE), _bytes_of(array)]
+        return self._write(blocks)
+
+    def get_arrays(self, name: str) -> list[Array]:
+        """Valid until the next read."""
+        data, arrays = self.read(name), []
+        while len(data):
+            header = io.BytesIO(data[:1024].tobytes())
+            np.lib.format.read_magic(header)
+            shape, _, dtype = np.lib.format.read_array_header_1_0(header)
+            stop = header.tell() + math.prod(shape) * dtype.itemsize
+            arrays.append(_restored(data[header.tell() : stop].view(dtype).reshape(shape)))
+            data = data[stop:]
+        return arrays
+
+    def read(self, name: str) -> Array:
+        """The bytes of a piece whose checksum holds."""
+        data = self._folder.attempt("read", name, lambda: self._fetch(name))
+        body, checksum = data[:-CHECKSUM_BYTES], data[-CHECKSUM_BYTES:]
+        if checksum.tobytes() != _checksum([body]):
+            raise CorruptDataError(
+                f"the staged file {(self._folder / name).name} is missing or damaged; "
+                "run the same call again to recompute it"
+            )
+        return body
+
+    def _fetch(self, name: str) -> Array:
+        if self._folder.remote:
+            return np.frombuffer(self._download(name) or b"", _BYTE)
+        try:
+            with open(self._folder.path(name), "rb") as file:  # noqa: PTH123
+                data = self._buffers.take("piece", (os.fstat(file.fileno()).st_size,), _BYTE)
+                return data[: file.readinto(data.data)]
+        except FileNotFoundError:
+            if not self._folder.exists():
+                raise
+            return np.empty(0, _BYTE)
+
+    def _download(self, name: str) -> Data | None:
+        if name not in self._arrived:
+            start = self._expected.index(name) if name in self._expected else None
+            names = [name] if start is None else self._expected[start : start + self._batch]
+            pieces = thread_map(partial(download, self._folder), names)
+            self._arrived = dict(zip(names, pieces, strict=True))
+        return self._arrived.pop(name)
+
+    def _write(self, blocks: list[Array]) -> str:
+        name = uuid.uuid4().hex
+        blocks.append(np.frombuffer(_checksum(blocks), _BYTE))
+        if self._folder.remote:
+            data = b"".join(block.data for block in blocks)
+            self._uploads.append(partial(self._upload, name, data))
+        else:
+            self._folder.attempt("write", name, lambda: self._store(name, blocks))
+        self.bytes_written += sum(map(len, blocks))
+        return name
+
+    def _store(self, name: str, blocks: list[Array]) -> None:
+        path = self._folder.path(name)
+        try:
+            with open(path, "wb") as file:  # noqa: PTH123 (a Path costs more than a small write)
+                file.writelines(block.data for block in blocks)
+        except FileNotFoundError:
+            raise StorageError(
+                f"a worker cannot see {self._folder.name}; "
+                "put the output on storage that the client and all workers share"
+            ) from None
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise DiskFullError(
+                    f"no space is left for {self._folder.name}; "
+                    "free some and run the same call again to resume"
+                ) from None
+            raise
+
+    def _upload(self, name: str, data: bytes) -> None:
+        """An object store takes a piece even where there is no stage, so look for one too."""
+        folder = self._folder
+        stage, _ = folder.split() or (folder, "")
+        owner, _ = run_all(partial(download, stage, OWNER), partial(upload, folder, name, data))
+        if owner is None:
+            folder.attempt("delete", name, lambda: folder.filesystem.rm_file(folder.path(name)))
+            raise StorageError(
+                f"a worker cannot see {stage.name}; "
+                "put the output on storage that the client and all workers share"
+            )
+
+
+def _checksum(blocks: Sequence[Array]) -> bytes:
+    value = 0
+    for block in blocks:
+        value = google_crc32c.extend(value, block)
+    return value.to_bytes(CHECKSUM_BYTES, "little")
+
+
+def _bytes_of(array: Array) -> Array:
+    return np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1).view(_BYTE)
+
+
+def _storable(array: Array) -> Array:
+    """Integers in as few bytes as hold them. Those beyond int64 gain a leading axis of words."""
+    if array.dtype == object:
+        low = [(array >> (_WORD_BITS * word)) % 2**_WORD_BITS for word in range(_WORDS - 1)]
+        return np.array([*low, array >> (_WORD_BITS * (_WORDS - 1))]).astype(np.int64)
+    if array.dtype == np.int64 and Bounds.of(array).peak < 2**31:
+        return array.astype(np.int32)
+    return array
+
+
+def _restored(array: Array) -> Array:
+    if array.ndim < 3:
+        return array
+    words = [word.astype(object) << (_WORD_BITS * index) for index, word in enumerate(array)]
+    total: Array = sum(words[1:], words[0])
+    return total

@@ -1,0 +1,81 @@
+"""All that an operation knows of where its result goes: admit it, resume it, commit it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from datetime import UTC, datetime
+from importlib.metadata import version
+from typing import Any
+
+from hcmm_dask.errors import InputError, StorageError
+from hcmm_dask.output.local_stage import LocalStage
+from hcmm_dask.output.pieces import Slot
+from hcmm_dask.output.provenance import product_attributes, require_apart
+from hcmm_dask.output.remote_stage import RemoteStage
+from hcmm_dask.output.stage import Manifest
+from hcmm_dask.planning.planner import ExecutionPlan
+from hcmm_dask.storage.locations import Location, parse_location
+
+_VERSION = version("hcmm-dask")
+
+
+class Output:
+    def __init__(self, location: Location, *, overwrite: bool) -> None:
+        kind = RemoteStage if location.remote else LocalStage
+        self._stage = kind(location, overwrite=overwrite)
+        self.location, self.pieces = location, self._stage.pieces
+        self.occupied, self.journal = self._stage.occupied, self._stage.journal
+        self.abandon = self._stage.abandon
+
+    def admit(self, inputs: Iterable[str | None], size: int) -> None:
+        """Refuse, before any work, an output that would destroy something or will not fit."""
+        require_apart(self.location, inputs)
+        self._stage.require_replaceable()
+        if self._stage.manifest() is None:
+            self._stage.require_space(size)
+
+    def resume_or_begin(
+        self, plan: ExecutionPlan, fingerprint: str
+    ) -> tuple[ExecutionPlan, dict[Slot, str]]:
+        """The plan to follow, which may be an earlier run's, and the pieces that it left."""
+        manifest = self._stage.manifest()
+        if manifest is not None and manifest.fingerprint == fingerprint:
+            earlier = replace(plan, profile=manifest.profile, tiling=manifest.tiling)
+            room = max(plan.resources.memory_per_lane, plan.memory_per_lane)
+            if earlier.memory_per_lane <= room and earlier.inaccuracy() is None:
+                return earlier, self._stage.resume()
+        self._stage.begin(Manifest(fingerprint, plan.profile, plan.tiling))
+        self._stage.require_space(plan.disk_bytes)
+        return plan, {}
+
+    def commit(
+        self, chunks: Mapping[str, str], objects: Mapping[str, bytes], unchanged: Callable[[], bool]
+    ) -> None:
+        """Publish a Zarr group of staged `chunks` and other `objects`, by key.
+
+        `unchanged` is asked about the inputs at the last moment.
+        """
+
+        def approve() -> None:
+            if not unchanged():
+                self._stage.abandon()
+                raise StorageError(
+                    "an input changed while it was being multiplied, so nothing was written; "
+                    "run the same call again once it is complete"
+                )
+
+        self._stage.commit(chunks, objects, approve)
+
+
+def output_location(out: object, storage_options: Mapping[str, Any]) -> Location:
+    if not isinstance(out, str | os.PathLike):
+        raise InputError(f"the output is a {type(out).__name__}; give a path or URL")
+    return parse_location(out, storage_options)
+
+
+def made_now(**provenance: Any) -> dict[str, Any]:
+    """The attributes of a group that records its making."""
+    created = datetime.now(UTC).isoformat(timespec="seconds")
+    return product_attributes({"version": _VERSION, "created": created, **provenance})

@@ -1,0 +1,305 @@
+"""Everything that is decided before a run: the profile, the tiling, the code and the memory."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from hcmm_dask.coding.codes import Code, CodeName, Grid, Share
+from hcmm_dask.coding.decoding import STACK_BYTES
+from hcmm_dask.coding.solving import ERROR_FACTOR, solve
+from hcmm_dask.errors import InputError
+from hcmm_dask.numerics.precision import epsilon, widest
+from hcmm_dask.planning import costs
+from hcmm_dask.planning.axis import Axis
+from hcmm_dask.planning.grid import LARGEST_TILE, grid_tiling
+from hcmm_dask.planning.problem import FIXED_SCHEMES, Problem, Resources, Scheme
+from hcmm_dask.planning.profiles import DEFAULT_MODEL, choose_profile
+from hcmm_dask.planning.strips import strip_tiling
+from hcmm_dask.planning.tiling import Tiling
+from hcmm_dask.planning.timing import SpeedModel
+
+MOST_ENTRIES = 2**43
+"""Two million of the largest tiles, which is what the driver can keep track of."""
+MOST_TERMS = 2**40
+MOST_TILES_A_CODE = 1024
+"""The driver checks each decode with an SVD of this size."""
+_MOST_LAYERS = 8
+_MOST_PARITY = 4
+_ENCODED_BYTES = 32 * costs.MEGABYTE
+_SMALLEST_TILE = 64**2
+_MOST_TILES_ALWAYS_DECODED = 4
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """The user's say in a plan."""
+
+    scheme: Scheme = "adaptive"
+    code: CodeName = "khatri-rao"
+    profile: tuple[int, ...] | None = None
+    losses: int | None = None
+    speeds: SpeedModel = DEFAULT_MODEL
+
+    @property
+    def always_decoded(self) -> bool:
+        if self.scheme == "adaptive":
+            return self.code != "khatri-rao"
+        return self.scheme in FIXED_SCHEMES
+
+
+@dataclass(frozen=True)
+class ExecutionPlan:
+    problem: Problem
+    resources: Resources
+    scheme: Scheme
+    code_name: CodeName
+    profile: tuple[int, ...] | None
+    tiling: Tiling
+
+    @property
+    def shares_per_lane(self) -> int:
+        """Of one layer, in a fixed scheme."""
+        return len(self.profile) if self.profile and self.scheme == "sum-rate" else 1
+
+    @cached_property
+    def code(self) -> Code:
+        fixed = self.scheme in FIXED_SCHEMES
+        return Code(self.code_name, self.resources.lanes * self.shares_per_lane if fixed else 0)
+
+    @cached_property
+    def readings(self) -> tuple[float, float]:
+        """The seconds to read an element of A and of B, in panels of the largest tiles."""
+        problem, tiling = self.problem, self.tiling
+        height, width = max(self._share_shapes, key=math.prod, default=(1, 1))
+        left, right = (
+            costs.reading(
+                problem.rates,
+                side,
+                problem.inner,
+                (max(length, 1),) if len(axis.shape) == 1 else axis.block,
+                tiling.inner.block,
+            )
+            for side, axis, length in (
+                (problem.left, tiling.rows, height),
+                (problem.right, tiling.columns, width),
+            )
+        )
+        return left, right
+
+    @property
+    def encoded_bytes(self) -> int:
+        """How much one encode node hands to its multiply node."""
+        return min(_ENCODED_BYTES, self.resources.memory_per_lane // 8)
+
+    @cached_property
+    def parity_limit(self) -> int:
+        """How many parity shares a layer whose tiles go straight to the output may have."""
+        precision = self.problem.precision
+        if (
+            self.scheme != "adaptive"
+            or precision.result.kind == "b"
+            or not self.problem.kernel.linear
+        ):
+            return 0
+        if precision.tolerance < 4 * ERROR_FACTOR * self.input_epsilon:
+            return 0
+        fits = (
+            n
+            for n in range(_MOST_PARITY, 0, -1)
+            if self._memory(n) <= self.resources.memory_per_lane
+        )
+        return next(fits, 0)
+
+    @property
+    def memory_per_lane(self) -> int:
+        """The most that one thread holds at a time."""
+        if self.tiling.gathered:
+            return self._memory(2 * max(layer.grid.tiles for layer in self.tiling.layers))
+        return self._memory(self.parity_limit)
+
+    def is_accurate(self, layer: int, coded: tuple[Share, ...], missing: tuple[int, ...]) -> bool:
+        recipe = solve(self.code, self.tiling.layers[layer].grid, coded, missing)
+        return recipe.error_bound(self.input_epsilon) <= self.problem.precision.tolerance
+
+    def inaccuracy(self) -> InputError | None:
+        """Why a layer could not be decoded accurately even from every planned share, if so."""
+        code, tolerance = self.code, self.problem.precision.tolerance
+        grids: set[Grid] = set() if code.systematic else {x.grid for x in self.tiling.layers}
+        for grid in sorted(grids):
+            shares = [
+                code.share(0, index, grid) for index in range(max(code.planned_shares, grid.tiles))
+            ]
+            recipe = solve(code, grid, shares, range(grid.tiles))
+            if (bound := recipe.error_bound(self.input_epsilon)) > tolerance:
+                return InputError(
+                    f"code='{code.name}' cannot meet tolerance={tolerance:g} for a layer of "
+                    f"{grid.tiles} tiles: its condition number is {recipe.condition:.1e}, so "
+                    f"errors may reach {bound:.1e}; use code='khatri-rao', a profile with smaller "
+                    "numbers, or a larger tolerance"
+                )
+        return None
+
+    @property
+    def disk_bytes(self) -> int:
+        """The chunks and the partial sums, which are all on disk just before the commit."""
+        tiling, precision = self.tiling, self.problem.precision
+        rows, columns = tiling.rows, tiling.columns
+        padded = rows.count * columns.count * math.prod(rows.block + columns.block)
+        partial = (
+            sum(math.prod(x.region.shape) for x in tiling.layers) if len(tiling.parts) > 1 else 0
+        )
+        return padded * precision.result.itemsize + partial * precision.partial.itemsize
+
+    @property
+    def input_epsilon(self) -> float:
+        """Of the least accurate input to a decode."""
+        precision = self.problem.precision
+        if precision.exact or self.tiling.gathered:
+            return epsilon(precision.coded)
+        return max(epsilon(precision.coded), epsilon(precision.result))
+
+    def _memory(self, decoded_tiles: int) -> int:
+        if not self._share_shapes:
+            return 0
+        slab, precision = math.prod(self.tiling.inner.block), self.problem.precision
+        size = max(
+            costs.streaming_bytes(self.problem, *shape, slab) for shape in self._share_shapes
+        )
+        size += self.held_bytes
+        if decoded_tiles:
+            tile = max(map(math.prod, self._share_shapes)) * widest(precision.coded).itemsize
+            slabs = max(map(sum, self._share_shapes)) * precision.coded.itemsize
+            encoded = min(max(self.encoded_bytes, slabs * slab), slabs * self.problem.depth)
+            stack = min(
+                max(STACK_BYTES, tile), tile * max(x.grid.tiles for x in self.tiling.layers)
+            )
+            size += max(2 * encoded + tile, (decoded_tiles + 1) * tile + stack)
+        return size
+
+    @cached_property
+    def _share_shapes(self) -> set[tuple[int, int]]:
+        return {layer.share_shape for layer in self.tiling.layers}
+
+    @cached_property
+    def held_bytes(self) -> int:
+        """What a thread keeps of the panels that it has read: nothing, if none is needed twice."""
+        problem, tiling = self.problem, self.tiling
+        if tiling.gathered or tiling.tiles <= len(tiling.parts):
+            return 0
+        limit = costs.held_bytes(problem, self.resources.memory_per_lane)
+        side = max(shape[0 if tiling.holds_rows else 1] for shape in self._share_shapes)
+        panel = side * max(map(len, tiling.parts)) * problem.precision.slab.itemsize
+        if panel > limit:
+            return 0
+        # With a thread for each panel, none comes back to what it has read of the other operand.
+        panels = (tiling.rows if tiling.holds_rows else tiling.columns).size / side
+        if panels <= self.resources.lanes or (problem.left.seekable and problem.right.seekable):
+            return panel
+        whole = (problem.left.size + problem.right.size) * problem.depth
+        return min(limit, whole * problem.precision.slab.itemsize)
+
+
+def make_plan(problem: Problem, resources: Resources, strategy: Strategy) -> ExecutionPlan:
+    """Plan a product, or refuse it."""
+    _require_within_limits(problem)
+    if strategy.always_decoded and not problem.kernel.linear:
+        raise InputError("this operation is not linear and has no code; leave out scheme and code")
+    code = "khatri-rao" if strategy.scheme == "uncoded" else strategy.code
+    if strategy.profile is not None:
+        _require_possible(strategy.profile, strategy.scheme, resources.lanes)
+    if not problem.entries:
+        return ExecutionPlan(
+            problem, resources, strategy.scheme, code, None, _empty_tiling(problem)
+        )
+    if strategy.profile is None and not strategy.always_decoded:
+        tiling = grid_tiling(problem, resources)
+        return ExecutionPlan(problem, resources, strategy.scheme, code, None, tiling)
+    refusals = []
+    for profile in _profiles(problem, resources, strategy):
+        plan = _in_strips(problem, resources, strategy, code, profile)
+        if (refusal := plan.inaccuracy()) is None:
+            return plan
+        refusals.append(refusal)
+    raise refusals[-1]
+
+
+def _empty_tiling(problem: Problem) -> Tiling:
+    shapes = problem.left.outer, problem.right.outer, problem.inner
+    rows, columns, inner = (Axis(shape, (1,) * len(shape)) for shape in shapes)
+    return Tiling(rows, columns, inner, (range(inner.size),), ())
+
+
+def _profiles(problem: Problem, resources: Resources, strategy: Strategy) -> list[tuple[int, ...]]:
+    """The profiles to try, best first."""
+    if strategy.profile is not None:
+        return [strategy.profile]
+    if strategy.scheme == "adaptive":
+        tiles = min(4 * resources.lanes, problem.entries // _SMALLEST_TILE)
+        most = min(_MOST_TILES_ALWAYS_DECODED, problem.entries)
+        return [(count,) * max(1, tiles // count) for count in range(most, 0, -1)]
+    losses = max(1, resources.workers // 8) if strategy.losses is None else strategy.losses
+    sizes = problem.left.size, problem.right.size, max(1, problem.depth)
+    whole = problem.rates.compute_seconds(*sizes, problem.precision.coded)
+    profile = choose_profile(
+        strategy.speeds,
+        resources.lanes,
+        max_layers=1 if strategy.scheme == "polynomial" else _MOST_LAYERS,
+        losses=losses * resources.threads,
+        overhead=min(1.0, 3 * problem.rates.task / whole),
+        max_tiles=min(problem.entries, MOST_TILES_A_CODE),
+        sum_rate=strategy.scheme == "sum-rate",
+    )
+    return [profile]
+
+
+def _in_strips(
+    problem: Problem,
+    resources: Resources,
+    strategy: Strategy,
+    code: CodeName,
+    profile: tuple[int, ...],
+) -> ExecutionPlan:
+    layers = (sum(profile),) if strategy.scheme == "sum-rate" else profile
+    largest_tile, room = LARGEST_TILE, costs.room(problem, resources.memory_per_lane)
+    while True:
+        tiling = strip_tiling(problem, layers, largest_tile, gathered=strategy.always_decoded)
+        plan = ExecutionPlan(problem, resources, strategy.scheme, code, profile, tiling)
+        if plan.memory_per_lane <= room or largest_tile <= _SMALLEST_TILE:
+            return plan
+        largest_tile //= 2
+
+
+def _require_within_limits(problem: Problem) -> None:
+    if problem.entries > MOST_ENTRIES:
+        raise InputError(
+            f"the product would have {problem.entries:,} entries, and the limit is "
+            f"{MOST_ENTRIES:,}; multiply a range of rows at a time"
+        )
+    if problem.depth > MOST_TERMS:
+        raise InputError(
+            f"each entry would be a sum of {problem.depth:,} terms, and the limit is "
+            f"{MOST_TERMS:,}; multiply a range of the summed dimension at a time"
+        )
+
+
+def _require_possible(profile: tuple[int, ...], scheme: Scheme, lanes: int) -> None:
+    if scheme == "polynomial" and len(profile) > 1:
+        raise InputError(
+            f"profile {profile} has {len(profile)} layers, but scheme='polynomial' has one; "
+            f"pass profile=({profile[0]},) or scheme='hierarchical'"
+        )
+    pooled = scheme == "sum-rate"
+    needed = sum(profile) if pooled else max(profile)
+    available = lanes * len(profile) if pooled else lanes
+    if needed > available:
+        raise InputError(
+            f"profile {profile} needs {needed} shares under one code, but {lanes} worker threads "
+            f"give only {available}; lower it, add workers, or leave profile out"
+        )
+    if needed > MOST_TILES_A_CODE:
+        raise InputError(
+            f"profile {profile} puts {needed} tiles under one code, and the limit is "
+            f"{MOST_TILES_A_CODE}; lower it, or use scheme='adaptive' without a profile"
+        )

@@ -1,0 +1,46 @@
+"""How fast one core reads, multiplies and writes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from hcmm_dask.numerics.precision import DType
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The defaults were measured on an AMD EPYC (Zen 3) core with OpenBLAS.
+
+    Only their ratios matter: the planner compares tilings with them, and the coordinator scales
+    them by each worker's measured pace.
+    """
+
+    flops: float = 42e9
+    """A second, on values of 8 bytes."""
+    copy: float = 6e9
+    """Bytes a second, as are the next three."""
+    decompress: float = 8e8
+    network: float = 2e8
+    write: float = 1.5e9
+    task: float = 4e-3
+    """Seconds that Dask adds to a task on its worker. The rest are seconds for one, too."""
+    dispatch: float = 6e-3
+    """For a task in the client and the scheduler, which handle them one at a time."""
+    file: float = 5e-5
+    chunk: float = 4e-4
+    request: float = 1e-2
+    piece: float = 5e-2
+    """Nominal: unlike requests for chunks, those for pieces do not overlap."""
+
+    def compute_seconds(self, height: float, width: float, depth: float, dtype: DType) -> float:
+        # A complex product is four real ones on values twice the size.
+        per_flop = dtype.itemsize * (2 if dtype.kind == "c" else 1) / 8 / self.flops
+        packing = self.copy_seconds((height + width) * depth * dtype.itemsize)
+        return 2 * height * width * depth * per_flop + packing
+
+    def copy_seconds(self, size: float) -> float:
+        return size / self.copy
+
+    def write_seconds(self, size: float) -> float:
+        """Of a task that stores this many bytes, with Dask's own cost for a task."""
+        return self.task + size / self.write

@@ -1,0 +1,1 @@
+"""Reading boxes of stored arrays, whatever their format."""

@@ -1,0 +1,141 @@
+"""What stored numbers stand for under the CF conventions: packing, missing values, signs."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcmm_dask.errors import InputError
+from hcmm_dask.numerics.convert import copy_values
+from hcmm_dask.planning.axis import Box
+from hcmm_dask.sources import boxes
+from hcmm_dask.sources.derived import DerivedSource
+from hcmm_dask.sources.source import Source
+
+ENCODING_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+
+
+class Encoding(NamedTuple):
+    """Stored bits are taken as `meant`; then `missing` become NaN, and the rest are unpacked."""
+
+    meant: np.dtype[Any]
+    missing: tuple[Any, ...]
+    scale: float | None
+    offset: float | None
+    dtype: np.dtype[Any]
+
+    @property
+    def packed(self) -> bool:
+        return self.scale is not None or self.offset is not None
+
+    def decode(self, stored: NDArray[Any], out: NDArray[Any]) -> None:
+        """Fill `out`, which has this encoding's `dtype` and may be `stored` itself."""
+        if stored is not out:
+            stored = stored.view(self.meant)
+            copy_values(out, stored)
+        # Before unpacking, where a huge marker could overflow.
+        for marker in self.missing:
+            np.copyto(out, np.nan, where=stored == marker)
+        if self.scale is not None:
+            out *= self.scale
+        if self.offset is not None:
+            out += self.offset
+
+
+class DecodedSource(DerivedSource):
+    """The values that another source's numbers stand for."""
+
+    def __init__(self, stored: Source, encoding: Encoding) -> None:
+        super().__init__(stored, encoding)
+        self._encoding, self.dtype = encoding, encoding.dtype
+
+    def read_into(self, box: Box, out: NDArray[Any]) -> None:
+        box = boxes.bounded(box, self.shape)
+        for block in boxes.blocks(self, box):
+            target = boxes.view(out, boxes.relative(block, box))
+            in_place = target.dtype == self.dtype == self._stored.dtype
+            stored = target if in_place else np.empty_like(target, self._stored.dtype)
+            self._stored.read_into(block, stored)
+            values = target if target.dtype == self.dtype else np.empty_like(target, self.dtype)
+            self._encoding.decode(stored, values)
+            if values is not target:
+                copy_values(target, values)
+
+
+def parse_encoding(stored: Source, attributes: Mapping[str, Any]) -> Encoding | None:
+    """What the attributes ask for, or None if the stored numbers are the values."""
+    if stored.dtype.kind not in "iufc":
+        return None
+    if str(attributes.get("dtype")) == "bool":
+        return Encoding(stored.dtype, (), None, None, np.dtype(bool))
+    meant = stored.dtype
+    kind = {"true": "u", "false": "i"}.get(str(attributes.get("_Unsigned")).lower())
+    if kind and meant.kind in "iu":
+        meant = np.dtype(f"{kind}{meant.itemsize}")
+    missing = tuple(dict.fromkeys(_markers(attributes, stored.dtype, meant)))
+    scale, offset = (_factor(stored, attributes, key) for key in ("scale_factor", "add_offset"))
+    dtype = _decoded_dtype(meant, scale, offset, bool(missing))
+    encoding = Encoding(meant, missing, scale and float(scale), offset and float(offset), dtype)
+    return encoding if encoding.packed or missing or dtype != stored.dtype else None
+
+
+def holds_times(attributes: Mapping[str, Any]) -> bool:
+    """Whether the numbers stand for dates or, as xarray writes them, for durations."""
+    dates = re.match(r"\s*\w+\s+since\s+-?\d", str(attributes.get("units")))
+    return bool(dates) or str(attributes.get("dtype")).startswith("timedelta64")
+
+
+def _markers(
+    attributes: Mapping[str, Any], stored: np.dtype[Any], meant: np.dtype[Any]
+) -> Iterator[Any]:
+    """The missing values that the array can hold. Files often give them in another type."""
+    for key in ("_FillValue", "missing_value"):
+        for given in np.ravel(attributes.get(key, ())).tolist():
+            marker = _number(given)
+            if marker is None or marker != marker:
+                continue
+            if meant.kind in "fc":
+                with np.errstate(over="ignore"):
+                    rounded = meant.type(marker)
+                if np.isfinite(rounded) or np.isinf(marker):
+                    yield rounded
+                continue
+            for dtype in (meant, stored):
+                if np.iinfo(dtype).min <= marker.real <= np.iinfo(dtype).max and not marker % 1:
+                    yield np.array(marker, dtype).view(meant)[()]
+                    break
+
+
+def _number(given: object) -> Any:
+    if isinstance(given, str | bytes):
+        try:
+            return float(given)
+        except ValueError:
+            return None
+    return given if isinstance(given, int | float | complex) else None
+
+
+def _factor(source: Source, attributes: Mapping[str, Any], key: str) -> Any:
+    """A scale or offset, as float32 if the file has it so and else as float64."""
+    if attributes.get(key) is None:
+        return None
+    given = np.ravel(attributes[key])
+    number = _number(given.tolist()[0]) if given.size == 1 else None
+    if not isinstance(number, int | float) or not np.isfinite(number):
+        raise InputError(
+            f"{source.name} has the {key} {given.tolist()[:3]}, which is not one finite number; "
+            "mend the attribute"
+        )
+    return np.float32(number) if given.dtype.type is np.float32 else np.float64(number)
+
+
+def _decoded_dtype(meant: np.dtype[Any], scale: Any, offset: Any, masked: bool) -> np.dtype[Any]:
+    """The narrowest type that holds the stored values, NaN if need be, and the factors."""
+    factors = [factor.dtype for factor in (scale, offset) if factor is not None]
+    if factors or (masked and meant.kind in "iu"):
+        return np.result_type(meant, np.float32, *factors)
+    return meant

@@ -1,0 +1,74 @@
+"""The base of sources that transform another source's values as they are read."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcmm_dask.numerics.convert import copy_values
+from hcmm_dask.planning.axis import Box, box_shape
+from hcmm_dask.sources.boxes import bounded, relative
+from hcmm_dask.sources.formats.container import digest
+from hcmm_dask.sources.source import Side, Source
+
+
+class DerivedSource(Source):
+    """Stored as `stored` is. `recipe` tells this transformation from others in the fingerprint."""
+
+    def __init__(self, stored: Source, recipe: object) -> None:
+        self._stored, self._recipe = stored, recipe
+        self.name, self.shape, self.dtype = stored.name, stored.shape, stored.dtype
+        self.chunks, self.seekable = stored.chunks, stored.seekable
+        self.remote, self.fortran = stored.remote, stored.fortran
+
+    def fingerprint(self) -> str:
+        return digest(self._stored.fingerprint(), self._recipe)
+
+    def close(self) -> None:
+        self._stored.close()
+
+
+class PaddedSource(DerivedSource):
+    """`stored`, continued with `fill` to a larger shape."""
+
+    def __init__(self, stored: Source, shape: tuple[int, ...], fill: object) -> None:
+        super().__init__(stored, ("padded", shape, fill))
+        self.shape, self._fill = shape, fill
+
+    def read_into(self, box: Box, out: NDArray[Any]) -> None:
+        box = bounded(box, self.shape)
+        if (written := bounded(box, self._stored.shape)) != box:
+            copy_values(out, np.asarray(self._fill))
+        if 0 not in box_shape(written):
+            self._stored.read_into(written, out[relative(written, box)])
+
+
+class TransposedSource(DerivedSource):
+    """`stored.transpose(axes)`."""
+
+    def __init__(self, stored: Source, axes: tuple[int, ...]) -> None:
+        super().__init__(stored, ("transposed", axes))
+        self._axes = axes
+        self.shape = tuple(stored.shape[axis] for axis in axes)
+        self.chunks = tuple(stored.chunks[axis] for axis in axes)
+        self.fortran = axes[0] == (0 if stored.fortran else len(axes) - 1)
+
+    def read_into(self, box: Box, out: NDArray[Any]) -> None:
+        back = np.argsort(self._axes).tolist()
+        self._stored.read_into(tuple(box[axis] for axis in back), out.transpose(back))
+
+
+def transposed(source: Source, axes: tuple[int, ...]) -> Source:
+    if isinstance(source, TransposedSource):
+        return transposed(source._stored, tuple(source._axes[axis] for axis in axes))
+    return source if axes == tuple(sorted(axes)) else TransposedSource(source, axes)
+
+
+def as_stored(side: Side) -> Side:
+    """The same matrix, with any transposition taken into its axes. Then x.T @ x has equal sides."""
+    if not isinstance(source := side.source, TransposedSource):
+        return side
+    outer, inner = (tuple(source._axes[axis] for axis in axes) for axes in (side.outer, side.inner))
+    return Side(source._stored, outer, inner)

@@ -1,0 +1,174 @@
+"""Turning the bytes of a chunk into values.
+
+The usual codecs are applied in the reader's own thread, which spares it Zarr's event loop and
+two copies. Any other chunk is handed to Zarr.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import google_crc32c
+import numpy as np
+from numpy.typing import NDArray
+
+from hcmm_dask.errors import CorruptDataError, InputError
+from hcmm_dask.sources.raw import CHECKSUM_BYTES
+from hcmm_dask.storage.transfer import Data
+
+Json = Mapping[str, Any]
+
+CHECKSUM: Json = {"id": "crc32c"}
+_PLAIN_STEPS = {"blosc", "crc32c", "gzip", "zstd"}
+"""Zarr 3's codecs from bytes to bytes. numcodecs decodes each without its settings."""
+_PACKAGES = {"imagecodecs": "imagecodecs", "pcodec": "pcodec", "zfpy": "zfpy", "grib": "kerchunk"}
+"""By the start of a codec's name."""
+
+
+class DirectCodec(NamedTuple):
+    """Values in some order of axes, then passed through `steps`, as numcodecs names them."""
+
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+    order: tuple[int, ...]
+    steps: tuple[Json, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    def decode(self, stored: Data) -> NDArray[Any]:
+        data = np.frombuffer(stored, np.uint8)
+        for step in reversed(self.steps):
+            data = _checked(data) if step == CHECKSUM else _undo(step, data)
+        if len(data) != self.size:
+            raise ValueError(f"it holds {len(data)} bytes where {self.size} are due")
+        values = data.view(self.dtype).reshape([self.shape[axis] for axis in self.order])
+        return values.transpose(np.argsort(self.order))
+
+
+class LibraryCodec(NamedTuple):
+    """Has Zarr read the chunk as an array of its own, which `metadata` describes."""
+
+    metadata: Json
+
+    def decode(self, stored: Data) -> NDArray[Any]:
+        import zarr
+        from zarr.buffer.cpu import Buffer
+        from zarr.storage import MemoryStore, StorePath
+
+        objects: dict[str, Any] = {}
+        array = zarr.Array.from_dict(StorePath(MemoryStore(objects)), dict(self.metadata))
+        key = array.metadata.encode_chunk_key((0,) * array.ndim)
+        objects[key] = Buffer.from_bytes(bytes(stored))
+        return np.asarray(array[...])
+
+
+Codec = DirectCodec | LibraryCodec
+
+
+def decode_chunk(codec: Codec, stored: Data, name: str) -> NDArray[Any]:
+    try:
+        return codec.decode(stored)
+    except (ImportError, MemoryError):
+        raise  # The fault of this worker, not of the data.
+    except Exception as error:
+        described = {"filters": codec.steps} if isinstance(codec, DirectCodec) else codec.metadata
+        if missing := _missing_codec(described):
+            raise ImportError(f"{name} {missing}") from None
+        reason = " ".join(str(error).split())
+        raise CorruptDataError(
+            f"Chunk {name} does not decode ({reason}); restore it from a copy"
+        ) from error
+
+
+def require_codecs(name: str, metadata: Json) -> None:
+    if "pickle" in _numcodecs_names(metadata):
+        raise InputError(
+            f"{name} holds pickled Python objects, which are never loaded; "
+            "if you trust it, write it again as numbers or strings"
+        )
+    if missing := _missing_codec(metadata):
+        raise InputError(f"{name} {missing}")
+
+
+def _missing_codec(metadata: Json) -> str | None:
+    """Zarr finds out only when it decodes, and then it is like a damaged chunk."""
+    from numcodecs.registry import codec_registry, entries
+
+    for name in _numcodecs_names(metadata):
+        if name not in codec_registry and name not in entries:
+            package = _PACKAGES.get(name.partition("_")[0], "the package that provides it")
+            return f"needs the codec {name!r}, which is not installed; install {package}"
+    return None
+
+
+def _numcodecs_names(metadata: Json) -> Iterator[str]:
+    for step in filter(None, [*(metadata.get("filters") or ()), metadata.get("compressor")]):
+        yield step["id"]
+    for codec in metadata.get("codecs", ()):
+        if codec["name"].startswith("numcodecs."):
+            yield codec["name"].removeprefix("numcodecs.")
+        yield from _numcodecs_names(codec.get("configuration") or {})
+
+
+def version_2_codec(metadata: Json, dtype: np.dtype[Any]) -> Codec:
+    shape = tuple(metadata["chunks"])
+    if dtype.kind not in "biufc":
+        return LibraryCodec({**metadata, "shape": shape})
+    order = tuple(sorted(range(len(shape)), reverse=metadata["order"] == "F"))
+    steps = [*(metadata.get("filters") or ()), metadata.get("compressor")]
+    return DirectCodec(np.dtype(metadata["dtype"]), shape, order, tuple(filter(None, steps)))
+
+
+def version_3_codec(
+    metadata: Json, dtype: np.dtype[Any], shape: tuple[int, ...], codecs: Sequence[Json]
+) -> Codec:
+    direct = direct_codec(dtype, shape, codecs) if dtype.kind in "biufc" else None
+    grid = {"name": "regular", "configuration": {"chunk_shape": shape}}
+    return direct or LibraryCodec(
+        {**metadata, "shape": shape, "chunk_grid": grid, "codecs": codecs, "attributes": {}}
+    )
+
+
+def direct_codec(
+    dtype: np.dtype[Any], shape: tuple[int, ...], codecs: Sequence[Json]
+) -> DirectCodec | None:
+    """A Zarr 3 chain of codecs, if it has only the usual ones."""
+    order = tuple(range(len(shape)))
+    steps = []
+    for codec in codecs:
+        settings = codec.get("configuration", {})
+        if codec["name"] == "transpose":
+            order = tuple(order[axis] for axis in settings["order"])
+        elif codec["name"] == "bytes":
+            dtype = dtype.newbyteorder(">" if settings.get("endian") == "big" else "<")
+        elif codec["name"] in _PLAIN_STEPS:
+            steps.append({"id": codec["name"]})
+        else:
+            return None
+    return DirectCodec(dtype, shape, order, tuple(steps))
+
+
+def _checked(data: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    values, stored = data[:-CHECKSUM_BYTES], data[-CHECKSUM_BYTES:]
+    if google_crc32c.value(values) != int.from_bytes(stored.tobytes(), "little"):
+        raise ValueError("it fails its checksum")
+    return values
+
+
+def _undo(step: Json, data: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    import numcodecs
+
+    # Blosc trusts the length in its header, and would read past the end of a truncated chunk.
+    if step["id"] == "blosc" and len(data) < max(16, int.from_bytes(data[12:16].data, "little")):
+        raise ValueError("it is cut short")
+    # HDF5 may shuffle after it adds a checksum, and leaves the odd bytes where they are.
+    if step["id"] == "shuffle" and (odd := len(data) % max(1, step.get("elementsize", 4))):
+        return np.concatenate([_undo(step, data[:-odd]), data[-odd:]])
+    decoded = numcodecs.get_codec(dict(step)).decode(data)
+    if isinstance(decoded, np.ndarray):
+        return decoded.reshape(-1, order="A").view(np.uint8)
+    return np.frombuffer(decoded, np.uint8)

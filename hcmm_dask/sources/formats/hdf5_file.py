@@ -1,0 +1,230 @@
+"""The metadata of HDF5 files, and of NetCDF 4, which is HDF5 with dimension scales."""
+
+from __future__ import annotations
+
+import posixpath
+from collections import deque
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hcmm_dask.errors import InputError
+from hcmm_dask.sources.derived import PaddedSource
+from hcmm_dask.sources.formats.container import NETCDF_FILL, Container, Variable
+from hcmm_dask.sources.formats.hdf5_links import Backing, Found, OpenFiles, text_of
+from hcmm_dask.sources.formats.hdf5_source import Hdf5Source, RemoteChunksSource
+from hcmm_dask.sources.formats.single_file import ContiguousSource
+from hcmm_dask.sources.formats.sliced import SlicedSource
+from hcmm_dask.sources.raw import Layout
+from hcmm_dask.sources.source import Source
+from hcmm_dask.storage.locations import Location, local_location
+
+_BOOKKEEPING = ("CLASS", "NAME", "REFERENCE_LIST", "DIMENSION_", "_Netcdf4", "_nc3_", "_NCProp")
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+_NAMED_LIKE_A_DIMENSION = "_nc4_non_coord_"
+"""NetCDF's prefix for a variable that has a dimension's name but is not its coordinate."""
+_STALE_REFERENCE = (AttributeError, LookupError, OSError, RuntimeError, TypeError, ValueError)
+"""Its object may have been deleted, or left behind when the holder was copied to another file."""
+
+
+class Hdf5File(Container):
+    def __init__(
+        self, location: Location, files: OpenFiles | None = None, root: h5py.File | None = None
+    ) -> None:
+        self._files = files or OpenFiles()
+        self._root = self._files.root(location) if root is None else Found(location, root)
+        self._records = cache(_records)
+
+    def variable(self, path: str) -> Variable | None:
+        group, name = posixpath.split(path)
+        for place in (posixpath.join(group, _NAMED_LIKE_A_DIMENSION + name), path):
+            found = self._files.follow(self._root, place)
+            if found and _is_variable(found.node):
+                return self.describe(place, found)
+        return None
+
+    def paths(self, group: str) -> list[str]:
+        """An array that has several names is listed once, under a name that is no link."""
+        top = self._files.follow(self._root, group)
+        pending, seen, paths = deque([(group, top)] if top else []), set(), []
+        while pending:
+            path, found = pending.popleft()
+            if found.node in seen:
+                continue
+            seen.add(found.node)
+            if _is_variable(found.node) and path != group:
+                paths.append(path.replace(_NAMED_LIKE_A_DIMENSION, ""))
+            for key in found.node.id if isinstance(found.node, h5py.Group) else ():
+                hard = found.node.id.links.get_info(key).type == h5py.h5l.TYPE_HARD
+                with suppress(InputError):  # a broken link harms only those who ask for it
+                    if member := self._files.follow(found, text_of(key)):
+                        entry = posixpath.join(path, text_of(key)), member
+                        (pending.appendleft if hard else pending.append)(entry)
+        return sorted(paths)
+
+    def attributes(self, group: str) -> Mapping[str, Any]:
+        found = self._files.follow(self._root, group)
+        return _attributes(found.node) if found else {}
+
+    def home(self, path: str) -> tuple[Container, str]:
+        found = self._files.follow(self._root, path)
+        if found is None or found.location == self._root.location:
+            return self, path
+        return Hdf5File(found.location, self._files), text_of(found.node.name).lstrip("/")
+
+    def close(self) -> None:
+        self._files.close()
+
+    def describe(self, path: str, found: Found) -> Variable:
+        dataset = found.node
+        axes, attributes, fill = list(_axes(dataset)), _attributes(dataset), _fill_value(dataset)
+        if dataset.dtype.kind == "f" and float(fill) == NETCDF_FILL:
+            attributes.setdefault("_FillValue", NETCDF_FILL)
+        source = self._source(path, found)
+        shape = tuple(
+            length if scale is None else max(length, self._records(scale))
+            for length, (_, scale) in zip(dataset.shape, axes, strict=True)
+        )
+        if shape != dataset.shape:
+            source = PaddedSource(source, shape, attributes.get("_FillValue", fill))
+        scales = {dim: text_of(one.name)[1:] for dim, one in axes if dim and one is not None}
+        return Variable(source, tuple(dim for dim, _ in axes), attributes, scales)
+
+    def _source(self, path: str, found: Found) -> Source:
+        entry, dataset = self._root.location, found.node
+        if found.location != entry or not _holds_plain_numbers(dataset):
+            return Hdf5Source(entry, path, found)
+        layout = dataset.id.get_create_plist().get_layout()
+        if layout == h5py.h5d.CONTIGUOUS and not dataset.external and dataset.id.get_storage_size():
+            dtype, offset = np.dtype(dataset.dtype.str), dataset.id.get_offset()
+            packed = Layout.packed(dtype, dataset.shape, range(dataset.ndim), offset)
+            return ContiguousSource(entry, f"{entry.name}#{path}", dataset.shape, packed)
+        fetchable = entry.remote and RemoteChunksSource.understands(dataset)
+        return (RemoteChunksSource if fetchable else Hdf5Source)(entry, path, found)
+
+
+class Hdf5Handle(Hdf5File):
+    """A file that the user has open. It may hold more than the disk does, so it is read as is."""
+
+    def __init__(self, dataset: h5py.Dataset) -> None:
+        if not dataset:
+            raise InputError("An operand is an h5py dataset whose file is closed; open it again")
+        super().__init__(local_location(dataset.file.filename), root=dataset.file)
+        self.path = text_of(dataset.name or "").lstrip("/")
+        self.own = self.describe(self.path, self._root._replace(node=dataset))
+
+    def _source(self, path: str, found: Found) -> Source:
+        name = f"{self._root.location.name}#{path}"
+        Backing(name, found)
+        return SlicedSource(name, found.node)
+
+
+def _holds_plain_numbers(dataset: h5py.Dataset) -> bool:
+    """Whether the values are stored bit for bit as NumPy has them."""
+    return bool(
+        dataset.dtype.kind in "biufc"
+        and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype, logical=True)
+    )
+
+
+def _fill_value(dataset: h5py.Dataset) -> Any:
+    defined = dataset.id.get_create_plist().fill_value_defined()
+    return dataset.fillvalue if defined else dataset.dtype.type()
+
+
+def _is_variable(node: object) -> bool:
+    return (
+        isinstance(node, h5py.Dataset)
+        and node.shape is not None
+        and not str(_attribute(node, "NAME")).startswith(_BARE_DIMENSION)
+    )
+
+
+def _is_scale(node: object) -> bool:
+    return isinstance(node, h5py.Dataset) and str(_attribute(node, "CLASS")) == "DIMENSION_SCALE"
+
+
+def _axes(dataset: h5py.Dataset) -> Iterator[tuple[str | None, h5py.Dataset | None]]:
+    """For each axis its name and its scale, as far as it has them.
+
+    They are taken from the attributes, since HDF5's own functions crash on any that they did
+    not write themselves.
+    """
+    labels = [_plain(label) for label in np.ravel(_attribute(dataset, "DIMENSION_LABELS"))]
+    scales = _numbered_scales(dataset) if _is_scale(dataset) else _attached_scales(dataset)
+    for axis in range(dataset.ndim):
+        label = labels[axis] if len(labels) == dataset.ndim else None
+        name = label if isinstance(label, str) else None
+        if (scale := scales.get(axis)) is not None:
+            name = name or posixpath.basename(text_of(scale.name))
+        yield name or None, scale
+
+
+def _attached_scales(dataset: h5py.Dataset) -> dict[int, h5py.Dataset]:
+    """Of an axis's scales, the first that has a label for each position, or else the first."""
+    scales = {}
+    lists: tuple[Any, ...] = ()
+    with suppress(*_STALE_REFERENCE):
+        lists = tuple(dataset.attrs.get("DIMENSION_LIST", ()))
+    for axis, (length, references) in enumerate(zip(dataset.shape, lists, strict=False)):
+        with suppress(*_STALE_REFERENCE):
+            nodes = [dataset.file[reference] for reference in np.ravel(references)]
+            usable = [node for node in nodes if _is_scale(node) and node.name and node.ndim]
+            scales[axis] = min(usable, key=lambda node: len(node) != length)
+    return scales
+
+
+def _numbered_scales(scale: h5py.Dataset) -> dict[int, h5py.Dataset]:
+    """A scale cannot have scales, so NetCDF lists the dimensions of one by number."""
+    numbers = np.ravel(scale.attrs.get("_Netcdf4Coordinates", ())) if scale.ndim > 1 else ()
+    known = {
+        int(_attribute(node, "_Netcdf4Dimid")): node
+        for node in (scale.parent.values() if len(numbers) else ())
+        if _is_scale(node) and "_Netcdf4Dimid" in node.attrs
+    }
+    return {axis: known[one] for axis, one in enumerate(numbers) if one in known} | {0: scale}
+
+
+def _records(scale: h5py.Dataset) -> int:
+    """The length of an unlimited NetCDF dimension, or else 0.
+
+    Each variable is stored only as far as it was written, and the longest sets the length.
+    """
+    netcdf = "_Netcdf4Dimid" in scale.attrs or "_NCProperties" in scale.file.attrs
+    if not netcdf or scale.maxshape[:1] != (None,):
+        return 0
+    lengths = [scale.shape[0]]
+    for reference, axis in scale.attrs.get("REFERENCE_LIST", ()):
+        with suppress(*_STALE_REFERENCE):
+            lengths.append(scale.file[reference].shape[axis])
+    return int(max(lengths))
+
+
+def _attributes(node: h5py.HLObject) -> dict[str, Any]:
+    named = {_plain(key): _attribute(node, key) for key in node.attrs if not _is_bookkeeping(key)}
+    return {name: value for name, value in named.items() if value is not None}
+
+
+def _is_bookkeeping(key: str | bytes) -> bool:
+    return text_of(key).startswith(_BOOKKEEPING)
+
+
+def _attribute(node: h5py.HLObject, key: str | bytes) -> Any:
+    with suppress(KeyError, OSError, TypeError):  # HDF5 has types that NumPy lacks.
+        return _plain(node.attrs[key])
+    return None
+
+
+def _plain(value: Any) -> Any:
+    """NetCDF stores one number as an array of one, and text as bytes."""
+    if isinstance(value, h5py.Empty):
+        return ""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.flat[0]
+    if isinstance(value, str):  # h5py keeps bytes that are not UTF-8 as surrogates
+        value = value.encode(errors="surrogateescape")
+    return value.decode(errors="replace") if isinstance(value, bytes) else value

@@ -1,0 +1,63 @@
+"""A source as rows × summed positions, read a slab at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hcmm_dask.numerics.buffers import Array, Buffers
+from hcmm_dask.numerics.precision import DType
+from hcmm_dask.planning.axis import Axis, box_shape
+from hcmm_dask.sources.source import Side
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """An operand as rows × inner positions. For B, the rows are the product's columns."""
+
+    side: Side
+    outer: Axis
+    inner: Axis
+    skipna: bool = False
+
+    def view(self, rows: range, span: range, dtype: DType) -> Array | None:
+        """The same values as `read` gives, read-only and without a copy, where that is possible."""
+        if not self.side.maps_as(dtype, skipna=self.skipna):
+            return None
+        box = slice(rows.start, rows.stop), slice(span.start, span.stop)
+        if self.side.outer == (0,):
+            return self.side.source.view(box)
+        values = self.side.source.view(box[::-1])
+        return None if values is None else values.T
+
+    def read(
+        self, rows: range, span: range, dtype: DType, buffers: Buffers, name: Hashable
+    ) -> Array:
+        """Laid out like the storage, so that reading never transposes. BLAS takes either order."""
+        source, axes = self.side.source, self.side.outer + self.side.inner
+        if self.side.fastest_axis in self.side.outer:
+            values = buffers.take(name, (len(span), len(rows)), dtype).T
+        else:
+            values = buffers.take(name, (len(rows), len(span)), dtype)
+        as_stored = np.argsort(axes).tolist()
+        for own_rows, outer_box in _placed(self.outer, rows):
+            for own_span, inner_box in _placed(self.inner, span):
+                box = outer_box + inner_box
+                target = values[own_rows, own_span].reshape(box_shape(box), copy=False)
+                source.read_into(
+                    tuple(box[axis] for axis in as_stored), target.transpose(as_stored)
+                )
+        if self.skipna and source.dtype.kind in "fc":
+            np.copyto(values, 0, where=np.isnan(values))
+        return values
+
+
+def _placed(axis: Axis, span: range) -> Iterator[tuple[slice, tuple[slice, ...]]]:
+    start = 0
+    for box in axis.boxes(span):
+        stop = start + math.prod(box_shape(box))
+        yield slice(start, stop), box
+        start = stop

@@ -1,0 +1,86 @@
+"""What an orchestrator needs beyond the public names. The flows import nothing else of ours.
+
+It is not public: it changes with the flows.
+"""
+
+from __future__ import annotations
+
+import glob
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from hcmm_dask.cluster.local import LOOPBACK, LocalWorkers, cluster_for
+from hcmm_dask.cluster.session import Session
+from hcmm_dask.coding.codes import CodeName
+from hcmm_dask.dashboard.feed import dashboard_links
+from hcmm_dask.errors import CorruptDataError
+from hcmm_dask.multiplication import Multiplication
+from hcmm_dask.options import DEFAULT_TIMEOUT, Keywords, Options, parse_options
+from hcmm_dask.output.provenance import STAGE_SUFFIX
+from hcmm_dask.planning.plan import counted
+from hcmm_dask.planning.problem import Scheme
+from hcmm_dask.report import markdown
+from hcmm_dask.report.history import History, load_history
+from hcmm_dask.report.records import Progress, printable
+from hcmm_dask.report.timeline import timeline_svg
+from hcmm_dask.storage.credentials import redact
+from hcmm_dask.storage.locations import is_url, parse_location
+
+__all__ = [
+    "DEFAULT_TIMEOUT",
+    "LOOPBACK",
+    "CodeName",
+    "CorruptDataError",
+    "History",
+    "Keywords",
+    "LocalWorkers",
+    "Multiplication",
+    "Options",
+    "Progress",
+    "Scheme",
+    "cluster_for",
+    "connect",
+    "counted",
+    "dashboard_links",
+    "load_history",
+    "markdown",
+    "matching",
+    "parse_options",
+    "printable",
+    "redact",
+    "resolved",
+    "shown",
+    "timeline_svg",
+]
+
+
+def connect(client: object, timeout: float | None, tell: Callable[[dict[str, str]], None]) -> None:
+    """Tell of the dashboard's pages, and then wait for a worker unless `timeout` is None."""
+    with Session.open(client) as session:
+        tell(dashboard_links(session.client))
+        if timeout is not None:
+            session.resources(timeout)
+
+
+def shown(path: str) -> str:
+    return printable(redact(path) if is_url(path) else path)
+
+
+def resolved(path: str) -> str:
+    """The same for two spellings of one place."""
+    return parse_location(path).name
+
+
+def matching(files: str, storage_options: Mapping[str, Any]) -> list[str]:
+    """The paths or URLs that match a pattern, but for unfinished work."""
+    location = parse_location(files, storage_options)
+
+    def search() -> list[str]:
+        if not location.remote:
+            return glob.glob(os.path.expanduser(files), recursive=True)  # noqa: PTH111, PTH207
+        # File systems leave the protocol, and some the host, out of the paths that they list.
+        start = location.url.removesuffix(location.path())
+        return [start + path for path in location.filesystem.glob(location.path())]
+
+    return [path for path in location.attempt("list", "", search) if STAGE_SUFFIX not in path]

@@ -1,0 +1,1 @@
+"""The workers' side: the graph's nodes, their buffers and their caches."""

@@ -1,0 +1,170 @@
+"""One running node: its access to operands and pieces, its stopwatch, and its way to stop."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
+from typing import Literal
+
+from distributed import get_worker, secede
+
+from hcmm_dask import internals
+from hcmm_dask.coding.codes import Share
+from hcmm_dask.dispatch.messages import Multiply
+from hcmm_dask.errors import ClusterError
+from hcmm_dask.numerics.buffers import Array, Buffers
+from hcmm_dask.numerics.precision import DType
+from hcmm_dask.planning.costs import Cost
+from hcmm_dask.planning.tiling import Layer, Region
+from hcmm_dask.storage.threads import run_all
+from hcmm_dask.worker.panels import Panel
+from hcmm_dask.worker.specs import JobSpec, TaskResult, TaskSpec
+from hcmm_dask.worker.workspace import Workspace
+
+Step = Literal["encode", "multiply", "decode", "add", "write", "check"]
+
+
+class TaskContext:
+    def __init__(
+        self, workspace: Workspace, spec: TaskSpec, result: TaskResult, stack: ExitStack
+    ) -> None:
+        self.workspace, self.job, self.spec = workspace, workspace.job, spec
+        self.result = result
+        self._stack = stack
+        self._worker = get_worker()
+        self._key = self._worker.get_current_task()
+        self._reading = self._writing = 0.0
+        self._uploads: list[Callable[[], None]] = []
+        self.thread = stack.enter_context(workspace.thread(_held_panel(self.job, spec)))
+        stack.enter_context(self._accounted())
+
+    @property
+    def layer(self) -> Layer:
+        assert self.spec.layer is not None
+        return self.spec.layer
+
+    @property
+    def span(self) -> range:
+        """The layer's part of the inner dimension."""
+        return self.job.tiling.parts[self.layer.part]
+
+    def checkpoint(self) -> None:
+        """Dask cannot interrupt a thread, so the task looks whether it was released."""
+        if internals.is_released(self._worker, self._key):
+            raise ClusterError("the task was released")
+
+    def step(self, step: Step) -> AbstractContextManager[object]:
+        """Surrounds each step of a task."""
+        self.checkpoint()
+        return nullcontext()
+
+    def slabs(self, *panels: Panel) -> Iterator[tuple[Array, ...]]:
+        stream = self._stack.enter_context(closing(self.thread.reader.slabs(*panels)))
+        while True:
+            self.checkpoint()
+            start = time.perf_counter()
+            slabs = next(stream, None)
+            self._reading += time.perf_counter() - start
+            if slabs is None:
+                return
+            yield slabs
+
+    def slab_pairs(
+        self, region: Region, span: range, dtype: DType | None = None
+    ) -> Iterator[tuple[Array, Array]]:
+        """On the diagonal of a symmetric product, both slabs are one array."""
+        left, right = _panels(self.job, region, span, dtype)
+        for slabs in self.slabs(left) if left == right else self.slabs(left, right):
+            yield slabs[0], slabs[-1]
+
+    def product(self, region: Region, span: range, buffers: Buffers) -> Array:
+        """Valid until `buffers` is used for another."""
+        total = self.job.kernel.accumulator(region.shape, self.job.precision, buffers)
+        for a, b in self.slab_pairs(region, span):
+            total.add(a, b)
+        return total.total()
+
+    def hold_panels(self, region: Region) -> None:
+        """Keep the panel that the next tile will share, and the other if reading is slow."""
+        held, other = _panels(self.job, region, self.span)[
+            :: 1 if self.job.tiling.holds_rows else -1
+        ]
+        self.thread.reader.hold(held, evict=True)
+        needed_again = len(held.rows) < held.matrix.outer.size
+        if needed_again and not other.matrix.side.source.seekable:
+            self.thread.reader.hold(other, evict=False)
+
+    def put_cells(self, region: Region, part: int | None, values: Array) -> None:
+        with self._write_step():
+            for slot, name in self.thread.cells.put(region, part, values):
+                self.result.pieces.cells[slot] = name
+                self.checkpoint()
+
+    def put_share(self, share: Share, values: Array, *exponents: Array) -> None:
+        with self._write_step():
+            self.result.pieces.shares[share] = self.thread.pieces.put_arrays(values, *exponents)
+
+    def get_cells(self, region: Region, part: int | None) -> Array:
+        self.checkpoint()
+        return self.thread.cells.get(region, part, self.spec.inputs.cells)
+
+    def get_share(self, share: Share) -> list[Array]:
+        self.checkpoint()
+        return self.thread.pieces.get_arrays(self.spec.inputs.shares[share])
+
+    def upload(self) -> None:
+        """Send pieces to an object store, while the next task computes in the freed buffers."""
+        if self._uploads:
+            self.checkpoint()
+            secede()
+            start = time.perf_counter()
+            run_all(*self._uploads)
+            self.result.upload_seconds = time.perf_counter() - start
+            self.result.spent += Cost(write=self.result.upload_seconds)
+
+    @contextmanager
+    def encoding(self) -> Iterator[None]:
+        """Encoding, with its reads, counts as reading: it is what a plain share is spared."""
+        start, reading = time.perf_counter(), self._reading
+        with self.step("encode"):
+            yield
+        seconds = time.perf_counter() - start
+        self._reading = reading + seconds
+        self.result.encode_seconds += seconds
+
+    @contextmanager
+    def _write_step(self) -> Iterator[None]:
+        start = time.perf_counter()
+        with self.step("write"):
+            self.checkpoint()
+            yield
+        self._writing += time.perf_counter() - start
+
+    @contextmanager
+    def _accounted(self) -> Iterator[None]:
+        self.thread.reader.bytes_read = self.thread.pieces.bytes_written = 0
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._uploads = self.thread.pieces.take_uploads()
+        computing = time.perf_counter() - start - self._reading - self._writing
+        self.result.spent += Cost(self._reading, computing, self._writing)
+        self.result.bytes_read += self.thread.reader.bytes_read
+        self.result.bytes_written += self.thread.pieces.bytes_written
+
+
+def _panels(job: JobSpec, region: Region, span: range, dtype: DType | None = None) -> list[Panel]:
+    return [
+        Panel(matrix, rows, span, dtype or job.precision.slab_of(matrix.side.source.dtype))
+        for matrix, rows in ((job.left, region.rows), (job.right, region.columns))
+    ]
+
+
+def _held_panel(job: JobSpec, spec: TaskSpec) -> Panel | None:
+    work, layer = spec.work, spec.layer
+    if layer is None or not isinstance(work, Multiply) or not work.share.plain:
+        return None
+    panels = _panels(job, layer.tile(work.share.index), job.tiling.parts[layer.part])
+    return panels[0 if job.tiling.holds_rows else 1]

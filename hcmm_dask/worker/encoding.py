@@ -1,0 +1,79 @@
+"""Mixing a layer's blocks into the two operands of a coded share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hcmm_dask.coding.codes import Share, Vector
+from hcmm_dask.coding.scaling import Exponents, RowNorms, add_scaled, widest_exponent
+from hcmm_dask.numerics.buffers import Array, Buffers
+from hcmm_dask.sources.matrix import Matrix
+from hcmm_dask.worker.context import TaskContext
+from hcmm_dask.worker.panels import Panel
+
+
+@dataclass(frozen=True)
+class _Mixture:
+    """One side of a share."""
+
+    matrix: Matrix
+    blocks: Sequence[range]
+    coefficients: Vector
+    height: int
+
+
+class Encoder:
+    def __init__(self, task: TaskContext, share: Share) -> None:
+        self._task, self._dtype = task, task.job.precision.coded
+        layer, (height, width) = task.layer, task.layer.share_shape
+        a, b = task.job.code.coefficients(share, layer.grid)
+        rows, columns = list(share.rows), list(share.columns)
+        self._sides = (
+            _Mixture(task.job.left, [layer.rows[i] for i in rows], a[rows], height),
+            _Mixture(task.job.right, [layer.columns[j] for j in columns], b[columns], width),
+        )
+
+    def exponents(self) -> list[Exponents]:
+        """For each side, a row of exponents for each of its blocks."""
+        return [
+            np.array([self._exponents(side, block) for block in side.blocks])
+            for side in self._sides
+        ]
+
+    def encode(self, span: range, buffers: Buffers) -> list[tuple[Array, Array]]:
+        """The encoded slabs of both sides over a span of whole slabs, in `buffers`."""
+        left, right = (self._mix(side, span, buffers) for side in self._sides)
+        return list(zip(left, right, strict=True))
+
+    def slabs(self) -> Iterator[tuple[Array, Array]]:
+        """All of them, one at a time."""
+        inner, buffers = self._task.job.tiling.inner, Buffers()
+        for number in inner.blocks(self._task.span):
+            yield from self.encode(inner.span(number, number + 1), buffers)
+
+    def _mix(self, side: _Mixture, span: range, buffers: Buffers) -> list[Array]:
+        encoded: list[Array] = []
+        for block, coefficient in zip(side.blocks, side.coefficients, strict=True):
+            exponents = self._exponents(side, block)
+            panel = Panel(side.matrix, block, span, self._dtype)
+            for number, (slab,) in enumerate(self._task.slabs(panel)):
+                if number == len(encoded):
+                    name = side is self._sides[0], number
+                    encoded.append(buffers.take_like(name, (side.height, slab.shape[1]), slab))
+                    encoded[number].fill(0)
+                add_scaled(encoded[number], slab, exponents, coefficient)
+        return encoded
+
+    def _exponents(self, side: _Mixture, block: range) -> Exponents:
+        """These need a pass over the whole panel before any of it is mixed."""
+        known = self._task.workspace.exponents
+        panel = Panel(side.matrix, block, self._task.span, self._dtype)
+        if (panel, side.height) not in known:
+            norms = RowNorms(side.height)
+            for (slab,) in self._task.slabs(panel):
+                norms.add(slab)
+            known[panel, side.height] = norms.exponents(widest_exponent(self._task.job.precision))
+        return known[panel, side.height]

@@ -1,0 +1,219 @@
+"""The nodes of the Dask graph. Each runs on the one worker that the coordinator chose.
+
+    plain share     multiply
+    coded share     encode → multiply → encode → multiply …   a stretch of slabs at a time
+    layer           decode
+    split sum       add
+
+Shares and tiles meet in storage and not in workers' memory, so no node ever fetches anything
+from a worker that may have frozen since.
+"""
+
+from __future__ import annotations
+
+import logging
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+import numpy as np
+
+from hcmm_dask.coding import decoding
+from hcmm_dask.coding.codes import Share
+from hcmm_dask.coding.solving import solve
+from hcmm_dask.dispatch.messages import Add, Decode, Multiply
+from hcmm_dask.errors import HcmmError
+from hcmm_dask.numerics.buffers import Array, Buffers
+from hcmm_dask.numerics.sums import FloatSum, add_partials
+from hcmm_dask.output.cells import window
+from hcmm_dask.planning.tiling import Region
+from hcmm_dask.worker.checks import run_check
+from hcmm_dask.worker.context import TaskContext
+from hcmm_dask.worker.encoding import Encoder
+from hcmm_dask.worker.specs import Failure, TaskResult, TaskSpec
+from hcmm_dask.worker.workspace import Workspace
+
+T = TypeVar("T")
+logger = logging.getLogger("distributed.worker.hcmm")  # so the dashboard shows it
+
+
+@dataclass
+class PartialShare:
+    """What the nodes of a coded share hand on to each other."""
+
+    total: FloatSum
+    result: TaskResult = field(default_factory=TaskResult)
+    buffers: Buffers = field(default_factory=Buffers)
+    encoded: list[tuple[Array, Array]] = field(default_factory=list)
+
+    def __sizeof__(self) -> int:
+        return sum(a.nbytes + b.nbytes for a, b in self.encoded)
+
+
+def encode(
+    workspace: Workspace, spec: TaskSpec, span: range, earlier: PartialShare | Failure | None
+) -> PartialShare | Failure:
+    if isinstance(earlier, Failure):
+        return earlier
+    assert spec.layer is not None
+    shape, dtype = spec.layer.share_shape, workspace.job.precision.coded
+    partial_share = replace(earlier) if earlier else PartialShare(FloatSum(shape, dtype, Buffers()))
+
+    def run(task: TaskContext) -> PartialShare:
+        with task.encoding():
+            partial_share.encoded = Encoder(task, _share(spec)).encode(span, partial_share.buffers)
+        return partial_share
+
+    return _guarded(workspace, spec, partial_share.result, run)
+
+
+def multiply(workspace: Workspace, spec: TaskSpec) -> TaskResult | Failure:
+    def run(task: TaskContext) -> TaskResult:
+        share = _share(spec)
+        region = task.layer.tile(share.index)
+        task.hold_panels(region)
+        with task.step("multiply"):
+            values = task.product(region, task.span, task.thread.buffers)
+        if task.job.tiling.gathered:
+            task.put_share(share, values)
+        else:
+            task.put_cells(region, task.layer.part, values)
+        return task.result
+
+    return _guarded(workspace, spec, TaskResult(), run)
+
+
+def multiply_encoded(
+    workspace: Workspace, spec: TaskSpec, partial_share: PartialShare | Failure, last: bool
+) -> PartialShare | TaskResult | Failure:
+    if isinstance(partial_share, Failure):
+        return partial_share
+
+    def run(task: TaskContext) -> PartialShare | TaskResult:
+        with task.step("multiply"):
+            for a, b in partial_share.encoded:
+                task.checkpoint()
+                partial_share.total.add(a, b)
+        if not last:
+            return replace(partial_share, encoded=[])
+        share = _share(spec)
+        task.put_share(share, partial_share.total.total(), *Encoder(task, share).exponents())
+        return partial_share.result
+
+    return _guarded(workspace, spec, partial_share.result, run)
+
+
+def decode(workspace: Workspace, spec: TaskSpec) -> TaskResult | Failure:
+    def run(task: TaskContext) -> TaskResult:
+        layer = task.layer
+        with task.step("decode"):
+            tiles = _decoded_tiles(task)
+            if task.job.tiling.gathered:
+                outputs = [(layer.region, _whole_layer(task, tiles))]
+            else:
+                outputs = [(layer.tile(tile), values) for tile, values in tiles]
+        for region, values in outputs:
+            task.put_cells(region, layer.part, values)
+        return task.result
+
+    return _guarded(workspace, spec, TaskResult(), run)
+
+
+def add(workspace: Workspace, spec: TaskSpec) -> TaskResult | Failure:
+    def run(task: TaskContext) -> TaskResult:
+        assert isinstance(spec.work, Add)
+        region = task.job.tiling.region(spec.work.cell)
+        with task.step("add"):
+            task.thread.cells.expect(spec.inputs.cells.values())
+            parts = range(len(task.job.tiling.parts))
+            total = add_partials(task.get_cells(region, part) for part in parts)
+        task.put_cells(region, None, total)
+        return task.result
+
+    return _guarded(workspace, spec, TaskResult(), run)
+
+
+def check(workspace: Workspace, spec: TaskSpec) -> TaskResult | Failure:
+    return _guarded(workspace, spec, TaskResult(), run_check)
+
+
+def ping(workspace: Workspace) -> TaskResult:
+    return TaskResult()
+
+
+def _guarded(
+    workspace: Workspace, spec: TaskSpec, result: TaskResult, run: Callable[[TaskContext], T]
+) -> T | Failure:
+    try:
+        with ExitStack() as stack:
+            task: TaskContext = workspace.context(workspace, spec, result, stack)
+            outcome = run(task)
+        task.upload()
+        return outcome
+    except Exception as error:
+        if not isinstance(error, HcmmError):
+            logger.error("A task failed:\n%s", traceback.format_exc())  # as text, without frames
+        _drop_tracebacks(error)
+        return Failure.of(error)
+
+
+def _drop_tracebacks(error: BaseException | None) -> None:
+    """Their frames hold the buffers in cycles, which an idle worker may never collect."""
+    while error is not None:
+        earlier = error.__context__
+        error.__traceback__ = error.__context__ = error.__cause__ = None
+        error = earlier
+
+
+def _share(spec: TaskSpec) -> Share:
+    assert isinstance(spec.work, Multiply)
+    return spec.work.share
+
+
+def _known_tile(task: TaskContext, tile: int) -> Array:
+    if not task.job.tiling.gathered:
+        return task.get_cells(task.layer.tile(tile), task.layer.part)
+    assert isinstance(task.spec.work, Decode)
+    return task.get_share(task.job.code.share(task.spec.work.layer, tile, task.layer.grid))[0]
+
+
+def _decoded_tiles(task: TaskContext) -> Iterator[tuple[int, Array]]:
+    work, layer, job = task.spec.work, task.layer, task.job
+    assert isinstance(work, Decode)
+    if not work.missing:
+        return iter(())
+
+    def compute(tile: int, rows: slice, columns: slice) -> Array:
+        region = layer.tile(tile)
+        return task.product(
+            Region(region.rows[rows], region.columns[columns]), task.span, Buffers()
+        )
+
+    def load_share(share: Share) -> decoding.CodedShare:
+        return decoding.CodedShare(*task.get_share(share))
+
+    recipe = solve(job.code, layer.grid, work.coded, work.missing)
+    task.result.error_bound = recipe.error_bound(job.input_epsilon)
+    inputs = decoding.LayerInputs(
+        grid=layer.grid,
+        share_shape=layer.share_shape,
+        tile_shape=lambda tile: layer.tile(tile).shape,
+        load_share=load_share,
+        load_tile=lambda tile: _known_tile(task, tile),
+        compute=compute,
+    )
+    return decoding.decode(recipe, inputs, job.precision)
+
+
+def _whole_layer(task: TaskContext, decoded: Iterator[tuple[int, Array]]) -> Array:
+    layer, tiles = task.layer, dict(decoded)
+    whole = np.empty(layer.region.shape, task.job.precision.partial)
+    for tile in range(layer.grid.tiles):
+        values = tiles[tile] if tile in tiles else _known_tile(task, tile)
+        if values.dtype == object:
+            whole = whole.astype(object, copy=False)
+        with np.errstate(over="ignore"):
+            whole[window(layer.region, layer.tile(tile))] = values
+    return whole

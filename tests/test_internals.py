@@ -1,0 +1,73 @@
+"""Each private name of another library that we use still means what we take it to."""
+
+import dask.array
+import h5netcdf
+import h5py
+import numpy as np
+import pytest
+import xarray
+import zarr
+from distributed import Client, Event, LocalCluster, get_worker
+from zarr.storage import LoggingStore, MemoryStore
+
+from hcmm_dask import internals
+from tests.support import eventually
+
+PACKED = {"x": {"dtype": "i2", "scale_factor": 0.5, "_FillValue": -1}}
+DATA = xarray.Dataset({"x": ("t", [1.0, 2.0])})
+
+
+def test_a_task_sees_that_it_was_released(client):
+    def wait():
+        worker = get_worker()
+        key = worker.get_current_task()
+        if not internals.is_released(worker, key):
+            Event("running").set()
+            eventually(lambda: internals.is_released(worker, key))
+            Event("released").set()
+
+    future = client.submit(wait)
+    assert Event("running", client).wait(60)
+    future.release()
+    assert Event("released", client).wait(60)
+
+
+def test_running_clients_are_known(client):
+    with Client(client.scheduler.address, set_as_default=False) as other:
+        assert {client, other} <= set(internals.running_clients())
+    assert other not in internals.running_clients()
+
+
+def test_the_dashboards_menu_takes_a_page():
+    settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "n_workers": 0}
+    with LocalCluster(**settings) as cluster:
+        applications = cluster.scheduler.http_application.applications
+        (bokeh,) = (one for one in applications if hasattr(one, "prefix"))
+        internals.add_to_menu(bokeh, "ours")
+        assert "ours" in str(bokeh.applications["/status"].application.handlers[0]._func.args)
+
+
+def test_what_wraps_an_array_or_a_store_is_seen_through(tmp_path):
+    masked = dask.array.ma.masked_less(dask.array.ones(2), 0)
+    assert isinstance(internals.meta_of(masked), np.ma.MaskedArray)
+    assert internals.wrapped_store(LoggingStore(store := MemoryStore())) is store
+    DATA.to_netcdf(tmp_path / "a.nc")
+    with h5netcdf.File(tmp_path / "a.nc", "r") as file:
+        assert isinstance(internals.h5py_dataset(file["x"]), h5py.Dataset)
+
+
+@pytest.mark.parametrize("engine", ["netcdf4", "h5netcdf", "scipy", "zarr"])
+def test_xarrays_lazy_arrays_lead_to_their_files(tmp_path, engine):
+    path, group = str(tmp_path / "a"), None if engine == "scipy" else "g"
+    if engine == "zarr":
+        DATA.to_zarr(path, group=group, encoding=PACKED, zarr_format=2)
+    else:
+        DATA.to_netcdf(path, group=group, encoding=PACKED, engine=engine)
+    with xarray.open_dataset(path, group=group, engine=engine) as data:
+        backend, steps = internals.peeled(internals.lazy_data(data["x"].variable))
+        assert [step.func.__name__ for step in steps] == [internals.MASKING, internals.UNPACKING]
+        if engine == "zarr":
+            assert isinstance(internals.zarr_array(backend), zarr.Array)
+        else:
+            assert internals.netcdf_variable(backend) == (path, "g/x" if group else "x")
+        assert internals.lazy_data(data["x"].variable.load()) is None

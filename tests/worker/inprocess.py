@@ -1,0 +1,162 @@
+"""The real planner, coordinator, nodes and pieces in one thread, with answers in random order."""
+
+import itertools
+import random
+import tempfile
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import cached_property
+from types import SimpleNamespace
+from unittest import mock
+
+import numpy as np
+
+from hcmm_dask.cluster.graph import Graph
+from hcmm_dask.cluster.piece_index import PieceIndex
+from hcmm_dask.dispatch import messages as m
+from hcmm_dask.dispatch.coordinator import Coordinator
+from hcmm_dask.dispatch.schemes import policy_for
+from hcmm_dask.numerics.buffers import Buffers
+from hcmm_dask.numerics.kernels import Kernel
+from hcmm_dask.operands.operand import Operand
+from hcmm_dask.operands.request import Request
+from hcmm_dask.options import parse_options
+from hcmm_dask.output.pieces import PieceStore
+from hcmm_dask.planning import grid
+from hcmm_dask.planning.axis import Axis
+from hcmm_dask.planning.planner import make_plan
+from hcmm_dask.planning.problem import Resources
+from hcmm_dask.sources.source import Source
+from hcmm_dask.storage.locations import Location
+from hcmm_dask.worker.context import TaskContext
+from hcmm_dask.worker.specs import Failure, JobSpec
+from tests.dispatch.world import estimate
+
+_RUNNING = SimpleNamespace(state="executing")
+_WORKER = SimpleNamespace(
+    get_current_task=lambda: "key", state=SimpleNamespace(tasks={"key": _RUNNING})
+)
+
+
+class MemorySource(Source):
+    def __init__(self, values):
+        self.values, self.name, self.seekable = values, "memory", True
+        self.shape = self.chunks = values.shape
+        self.dtype = values.dtype
+
+    def read_into(self, box, out):
+        np.copyto(out, self.values[box], casting="unsafe")
+
+    def fingerprint(self):
+        return ""
+
+
+def operand(values, dims=None):
+    return Operand(MemorySource(values), dims or (None,) * values.ndim)
+
+
+@dataclass
+class _Deferred:
+    function: object
+    arguments: tuple
+
+    @cached_property
+    def result(self):
+        return self.function(*(x.result if isinstance(x, _Deferred) else x for x in self.arguments))
+
+
+@dataclass
+class Outcome:
+    product: np.ndarray
+    tiles: int
+    tiles_decoded: int
+
+
+def multiply(a, b, *, seed=0, lanes=8, kernel=None, **options):
+    """Unless a profile settles it, the tiling is a random one of those the planner lays out."""
+    draw = random.Random(seed)
+    left = a if isinstance(a, Operand) else operand(a)
+    right = left if b is a else b if isinstance(b, Operand) else operand(b)
+    request = Request.open(left, right, parse_options(options))
+    request = replace(request, problem=replace(request.problem, kernel=kernel or Kernel()))
+    execution = make_plan(request.problem, Resources(lanes, lanes), request.strategy)
+    if execution.profile is None and request.problem.entries:
+        execution = replace(execution, tiling=_random_tiling(request.problem, draw))
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch("hcmm_dask.worker.context.get_worker", return_value=_WORKER),
+    ):
+        sides = request.contraction.left, request.contraction.right
+        job = JobSpec.of(execution, *sides, Location(folder), skipna=request.options.skipna)
+        client = SimpleNamespace(
+            submit=lambda function, *arguments, **_: _Deferred(function, arguments)
+        )
+        index = PieceIndex(execution.tiling, mock.Mock(), {})
+        policy = policy_for(execution, estimate, {})
+        coordinator = Coordinator(policy, estimate, audit=request.options.verify)
+        _drive(
+            coordinator,
+            Graph(client, job, TaskContext, draw.choice([64, 2**20])),
+            index,
+            lanes,
+            draw,
+        )
+        product = _assemble(execution, index.chunks(), PieceStore(Location(folder), Buffers()))
+    return Outcome(product, execution.tiling.tiles, policy.tiles_decoded)
+
+
+def _random_tiling(problem, draw):
+    def block(shape):
+        return tuple(
+            max(1, -(-size // draw.randint(1, 4 if len(shape) == 1 else 2))) for size in shape
+        )
+
+    rows = Axis(problem.left.outer, block(problem.left.outer))
+    columns = rows if problem.symmetric else Axis(problem.right.outer, block(problem.right.outer))
+    tiles, parts = rows.count * columns.count, draw.choice([1, 1, 3])
+    choice = grid._Choice(rows, columns, block(problem.inner), parts, tiles, 1.0, 1.0, 0)
+    with mock.patch.object(grid, "_SMALLEST_CELL_SIDE", 1):
+        return grid._lay_out(choice, problem, lanes=draw.choice([2, 8]))
+
+
+def _drive(coordinator, graph, index, lanes, draw):
+    flights, results, queues = {}, {}, defaultdict(list)
+    event = m.Joined(tuple(m.NewWorker(f"w{n}") for n in range(lanes)))
+    for _ in range(10_000):
+        for instruction in coordinator.handle(event, 0.0):
+            assert not isinstance(instruction, m.GiveUp), instruction
+            if isinstance(instruction, m.Start):
+                work = instruction.work
+                spec = index.spec(
+                    work, results[work.attempt] if isinstance(work, m.Audit) else None
+                )
+                flights[instruction.attempt] = instruction, graph.submit(instruction.worker, spec)
+                queues[instruction.worker].append(instruction.attempt)
+            else:
+                start, _ = flights.pop(instruction.attempt)
+                if isinstance(instruction, m.Keep):
+                    index.keep(start.work, results[start.attempt])
+        if coordinator.done:
+            return
+        for queue in queues.values():
+            queue[:] = [n for n in queue if n in flights and n not in results]
+        attempt = draw.choice([queue[0] for queue in queues.values() if queue])
+        start, node = flights[attempt]
+        if isinstance(node.result, Failure):
+            raise node.result.error
+        results[attempt] = node.result
+        assert node.result.passed, f"false alarm over {start.work}"
+        event = m.Finished(attempt, estimate(start.work))
+    raise AssertionError("the job does not end")
+
+
+def _assemble(execution, chunks, pieces):
+    rows, columns = execution.tiling.rows, execution.tiling.columns
+    product = np.empty(rows.shape + columns.shape, execution.problem.precision.result)
+    for row, column in itertools.product(range(rows.count), range(columns.count)):
+        place = rows.coordinates(row) + columns.coordinates(column)
+        name = chunks["/".join(["product/c", *map(str, place)])]
+        chunk = pieces.get_chunk(name, rows.block + columns.block, product.dtype)
+        box = rows.box(row) + columns.box(column)
+        product[box] = chunk[tuple(slice(edge.stop - edge.start) for edge in box)]
+    return product
