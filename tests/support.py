@@ -5,6 +5,7 @@ import time
 import numpy as np
 import zarr
 
+from hcmm_dask.cluster.local import connected
 from hcmm_dask.multiplication import Multiplication
 from hcmm_dask.options import parse_options
 
@@ -41,9 +42,8 @@ def assert_within_tolerance(product, a, b, tolerance=1e-12):
 def multiply_with(hooks, a, b, out, client, observer=None, **options):
     """`hcmm.multiply` with faults or pacing on the workers."""
     parsed = parse_options({"timeout": 60, **options})
-    return Multiplication(a, b, out, parsed).run(
-        hooks.session(client) if hooks else client, observer
-    )
+    with connected(client) as own:
+        return Multiplication(a, b, out, parsed).run(hooks.session(own) if hooks else own, observer)
 
 
 def eventually(condition, seconds=60):

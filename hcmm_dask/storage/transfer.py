@@ -100,7 +100,7 @@ _bucket = lru_cache(maxsize=64)(_Bucket)
 def _refusals() -> tuple[type[Exception], ...]:
     from obstore.exceptions import BaseError
 
-    return BaseError, OSError, ValueError
+    return BaseError, ImportError, OSError, ValueError
 
 
 def _is_plain(filesystem: S3FileSystem) -> bool:

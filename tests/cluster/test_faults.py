@@ -201,7 +201,9 @@ def test_five_jobs_while_a_thread_is_stuck_in_the_first(client, paths, tmp_path)
         a = store(tmp_path / "a", factor * A, overwrite=True)
         hcmm.multiply(a, *paths[1:], client=client, overwrite=True, timeout=60, **MANY_TILES)
     strike.record.unlink()
-    client.gather([client.submit(nodes.ping, workers=[w], pure=False) for w in client.nthreads()])
+    client.gather(
+        [client.submit(nodes.ping, None, workers=[w], pure=False) for w in client.nthreads()]
+    )
     assert_within_tolerance(load(paths[2]), 5 * A, B)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "b", "c"]
 

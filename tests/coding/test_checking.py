@@ -3,8 +3,8 @@ import pytest
 
 from hcmm_dask.coding.checking import GROUP, is_product
 from hcmm_dask.numerics.precision import choose_precision
-from tests.cluster import inprocess
 from tests.support import gaussian
+from tests.worker import inprocess
 
 
 def passes(product, a, b, seed=0):

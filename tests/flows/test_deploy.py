@@ -11,8 +11,8 @@ import yaml
 from distributed import Client, LocalCluster
 from distributed.cli import dask_scheduler, dask_worker
 
+from hcmm_dask.staged import dashboard_links
 from hcmm_flows.cli import up
-from hcmm_flows.clusters import dashboard_links
 from tests.flows.stack import ROOT
 
 SERVICES = yaml.safe_load((ROOT / "deploy/compose.yaml").read_text())["services"]

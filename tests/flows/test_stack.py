@@ -286,7 +286,7 @@ def test_a_schedule_fires_with_the_date_in_its_own_time_zone(stack):
     schedules = f"/deployments/{stack.deployment(NIGHTLY)['id']}/schedules"
     # Prefect looks at new schedules every 5 s. Should it miss this start, the next one follows.
     start = datetime.now(UTC) + timedelta(seconds=6)
-    schedule = {"interval": 20, "anchor_date": start.isoformat(), "timezone": "Asia/Tokyo"}
+    schedule = {"interval": 10, "anchor_date": start.isoformat(), "timezone": "Asia/Tokyo"}
     parameters = {"a": "a.zarr", "b": "b.zarr", "out": "scheduled{date:%z}.zarr"}
     (created,) = stack.api("POST", schedules, [{"schedule": schedule, "parameters": parameters}])
     try:

@@ -76,7 +76,7 @@ def test_a_small_replay_is_right_and_never_ahead_of_its_pace(workers, tmp_path):
         assert timings[scheme].finishing >= timings[scheme].predicted
         assert min(timings[scheme].encoding, timings[scheme].decoding) > 0
 
-    results = cluster_times.Results(timings, len(draws), 0.2, replay.error)
+    results = cluster_times.ClusterTimes(timings, len(draws), 0.2, replay.error)
     columns = saved_columns(cluster_times.exhibit(results), tmp_path, table=1)
     assert columns["with decoding, paper"][
         columns["scheme"].index("hierarchical")

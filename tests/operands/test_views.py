@@ -23,7 +23,7 @@ def taken(array):
     """Whether it is read in place, and its source."""
     inputs = Inputs(Options(), "plan")
     source = inputs.take(array).source
-    return not inputs._unwritten, source
+    return not inputs.unwritten, source
 
 
 @pytest.fixture(params=["zarr", "netcdf4", "h5netcdf", "scipy"])

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hcmm_dask as hcmm
-from tests.cluster import inprocess
 from tests.support import assert_within_tolerance, gaussian
+from tests.worker import inprocess
 
 seeds = st.integers(0, 2**32)
 shapes = st.tuples(*[st.integers(1, 24)] * 3)
