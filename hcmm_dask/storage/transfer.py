@@ -86,6 +86,9 @@ class _Bucket:
             answer = request(self._store, name)
         except FileNotFoundError:
             return None
+        except ImportError:  # obstore is optional
+            self._given_up = True
+            return None
         except _refusals() as error:  # the bucket may be in another region, say
             logger.debug("obstore leaves a request to s3fs after a %s", type(error).__name__)
             self._given_up = True
@@ -100,7 +103,7 @@ _bucket = lru_cache(maxsize=64)(_Bucket)
 def _refusals() -> tuple[type[Exception], ...]:
     from obstore.exceptions import BaseError
 
-    return BaseError, ImportError, OSError, ValueError
+    return BaseError, OSError, ValueError
 
 
 def _is_plain(filesystem: S3FileSystem) -> bool:
