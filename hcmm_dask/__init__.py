@@ -1,6 +1,6 @@
 """Large matrix products on Dask that finish on time when workers are slow, frozen or gone."""
 
-from hcmm_dask.api import matmul, multiply, plan, verify
+from hcmm_dask.api import matmul, multiply, persist, plan, svd, verify
 from hcmm_dask.errors import ClusterError, HcmmError, InputError, StorageError
 from hcmm_dask.planning.plan import Plan
 from hcmm_dask.report.report import Report, Verification
@@ -15,6 +15,8 @@ __all__ = [
     "Verification",
     "matmul",
     "multiply",
+    "persist",
     "plan",
+    "svd",
     "verify",
 ]

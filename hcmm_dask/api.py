@@ -7,13 +7,15 @@ import warnings
 from typing import TYPE_CHECKING, Any, Unpack
 
 from hcmm_dask.multiplication import Multiplication
-from hcmm_dask.options import Keywords, Options, parse_options
+from hcmm_dask.options import Keywords, Options, PersistKeywords, SvdKeywords, parse_options
 from hcmm_dask.planning.plan import Plan
 from hcmm_dask.report.report import Report, Verification
 
 if TYPE_CHECKING:
     from distributed import Client
     from distributed.deploy import Cluster
+
+    from hcmm_dask.held.operator import PersistedMatrix
 
 
 def multiply(
@@ -124,6 +126,69 @@ def verify(
     it is right, and `bad_tiles` where it is not.
     """
     return Multiplication(a, b, product, _parsed(a, b, options)).verify(client)
+
+
+def persist(
+    a: Any, *, client: Client | Cluster | str | None = None, **options: Unpack[PersistKeywords]
+) -> PersistedMatrix:
+    """Keep a matrix in the workers' memory, for many products with thin ones.
+
+    It returns once any one worker may freeze without holding up a product, where the redundancy
+    allows for that. Close it, or use it in a `with`, to free the workers.
+
+    Parameters
+    ----------
+    a
+        Anything that `multiply` takes. Its last dimension is the columns, and the rest the rows.
+    redundancy
+        The extra memory, as a fraction of the matrix. By default 1/3.
+    scheme, code, dtype, skipna, tolerance, timeout, history, storage_options, scratch
+        As in `multiply`. The tolerance goes by the matrix's dtype, whatever it is multiplied by.
+
+    Returns
+    -------
+    A SciPy `LinearOperator` `op`, with `op @ x`, `op.T @ y` and `op.H @ y` for NumPy vectors and
+    thin matrices, `op.report` and `op.close()`.
+    """
+    from hcmm_dask.held.operator import persisted  # workers need not import scipy.sparse
+
+    return persisted(a, parse_options(options, PersistKeywords), client)
+
+
+def svd(
+    a: Any,
+    rank: int,
+    *,
+    client: Client | Cluster | str | None = None,
+    **options: Unpack[SvdKeywords],
+) -> tuple[Any, Any, Any]:
+    """The leading singular triplets `u, s, vt` of a matrix, and so its principal components.
+
+    The matrix is held in the workers' memory as by `persist`, whose options it takes, or else read
+    from storage pass by pass.
+
+    Parameters
+    ----------
+    a
+        Anything that `multiply` takes.
+    rank
+        How many triplets.
+    dim
+        The dimension of the samples, which become the rows. By default the first. The others
+        become the columns, and are folded back in `vt`.
+    center
+        Take off each column's mean.
+    skipna
+        Count a gap as its column's mean, or as 0 without `center`. A column that is all gaps is
+        NaN in `vt`.
+
+    Returns
+    -------
+    NumPy arrays, or DataArrays with the dimension `mode` if `a` has named dimensions.
+    """
+    from hcmm_dask.held.decomposition import Decomposition
+
+    return Decomposition(a, rank, None, parse_options(options, SvdKeywords)).as_arrays(client)
 
 
 def _parsed(a: Any, b: Any, given: Keywords) -> Options:

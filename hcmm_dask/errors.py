@@ -23,3 +23,7 @@ class CorruptDataError(StorageError):
 
 class AccessDeniedError(StorageError):
     """A store refused a request. One that may not be listed says so of missing objects too."""
+
+
+class NoRoomError(InputError):
+    """A matrix does not fit in the workers' memory."""

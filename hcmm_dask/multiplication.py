@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import os
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from distributed import Client
-
+from hcmm_dask.cluster.arguments import store, taken
 from hcmm_dask.cluster.local import current_client, default_workers
 from hcmm_dask.cluster.product import ProductRun
 from hcmm_dask.cluster.roster import WorkerInfo, resources_of
@@ -107,28 +105,6 @@ class Multiplication:
             closing(Request.open(a, b, self.options)) as request,
         ):
             yield request, inputs
-
-
-@contextmanager
-def taken(
-    options: Options, purpose: Purpose, *given: object
-) -> Iterator[tuple[Sequence[object], Inputs | None]]:
-    """The operands, and the array objects among them that `store` has yet to copy."""
-    if all(isinstance(operand, str | os.PathLike) for operand in given):
-        yield given, None
-        return
-    # Imported late, because every worker imports this module and dask.array takes half a second.
-    from hcmm_dask.operands.arrays import Inputs
-
-    with closing(Inputs(options, purpose)) as inputs:
-        yield [inputs.take(operand) for operand in given], inputs
-
-
-def store(inputs: Inputs | None, options: Options, client: Client) -> None:
-    if inputs is not None:
-        from hcmm_dask.cluster.copying import store_copies
-
-        store_copies(inputs, client, options.timeout)
 
 
 def _assumed(workers: int | None) -> Resources:

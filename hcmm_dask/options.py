@@ -22,27 +22,44 @@ from hcmm_dask.report.history import History, load_history
 from hcmm_dask.report.report import Report
 
 DEFAULT_TIMEOUT = 600.0
+DEFAULT_REDUNDANCY, _MOST_REDUNDANCY = 1 / 3, 4
 
 
-class Keywords(TypedDict, total=False):
+class CommonKeywords(TypedDict, total=False):
     """The options as users may give them. `hcmm_dask.multiply` explains each."""
 
     scheme: Scheme
     code: CodeName
-    profile: Sequence[int] | str | int | None
-    losses: int | None
     history: Report | Mapping[str, Any] | str | os.PathLike[str] | None
-    transpose_a: bool
-    transpose_b: bool
-    dim: str | Iterable[str] | None
     dtype: DTypeLike | None
     skipna: bool
     tolerance: float | None
-    verify: bool
-    overwrite: bool
     timeout: float | None
     storage_options: Mapping[str, Any] | None
     scratch: str | os.PathLike[str] | None
+
+
+class Keywords(CommonKeywords, total=False):
+    profile: Sequence[int] | str | int | None
+    losses: int | None
+    transpose_a: bool
+    transpose_b: bool
+    dim: str | Iterable[str] | None
+    verify: bool
+    overwrite: bool
+
+
+class PersistKeywords(CommonKeywords, total=False):
+    redundancy: float | None
+
+
+class SvdKeywords(PersistKeywords, total=False):
+    dim: str | Iterable[str] | None
+    center: bool
+
+
+class StoredSvdKeywords(SvdKeywords, total=False):
+    overwrite: bool
 
 
 @dataclass(frozen=True)
@@ -60,16 +77,19 @@ class Options:
     tolerance: float | None = None
     verify: bool = False
     overwrite: bool = False
+    redundancy: float = DEFAULT_REDUNDANCY
+    center: bool = False
     timeout: float = DEFAULT_TIMEOUT
     storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
     scratch: str | None = field(default=None, repr=False)
 
 
-def parse_options(given: Mapping[str, Any]) -> Options:
-    """None stands for an option's default."""
-    for name in given.keys() - _PARSERS.keys():
-        close = difflib.get_close_matches(name, _PARSERS, 1)
-        advice = f"did you mean {close[0]}?" if close else f"choose from {', '.join(_PARSERS)}"
+def parse_options(given: Mapping[str, Any], keywords: Any = Keywords) -> Options:
+    """`keywords` are those that the operation has. None stands for an option's default."""
+    known = [name for name in _PARSERS if name in keywords.__optional_keys__]
+    for name in given.keys() - set(known):
+        close = difflib.get_close_matches(name, known, 1)
+        advice = f"did you mean {close[0]}?" if close else f"choose from {', '.join(known)}"
         raise InputError(f"there is no option {name!r}; {advice}")
     return Options(
         **{name: _PARSERS[name](name, value) for name, value in given.items() if value is not None}
@@ -106,6 +126,15 @@ def _positive(below: float) -> Callable[[str, Any], float]:
         raise InputError(f"{name} is {value!r}; give a number above 0{limit}")
 
     return parse
+
+
+def _redundancy(name: str, value: Any) -> float:
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if real and 0 <= value <= _MOST_REDUNDANCY:
+        return float(value)
+    raise InputError(
+        f"{name} is {value!r}; give the extra memory as a fraction from 0 to {_MOST_REDUNDANCY}"
+    )
 
 
 def _profile(name: str, value: Any) -> tuple[int, ...]:
@@ -166,6 +195,8 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "tolerance": _positive(below=1),
     "verify": _flag,
     "overwrite": _flag,
+    "redundancy": _redundancy,
+    "center": _flag,
     "timeout": _positive(below=math.inf),
     "storage_options": _mapping,
     "scratch": _path,

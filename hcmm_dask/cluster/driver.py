@@ -10,8 +10,8 @@ from typing import Protocol, Self
 
 from distributed import Client
 
-from hcmm_dask.cluster.graph import Graph
-from hcmm_dask.cluster.inbox import Answer, Inbox, WorkerSnapshot
+from hcmm_dask.cluster.graph import PinnedGraph
+from hcmm_dask.cluster.inbox import Answer, Inbox, News, WorkerSnapshot
 from hcmm_dask.cluster.roster import WorkerInfo, scheduler_of
 from hcmm_dask.dispatch import messages
 from hcmm_dask.dispatch.coordinator import Coordinator
@@ -19,7 +19,7 @@ from hcmm_dask.dispatch.messages import Audit, Ping, Start, Work
 from hcmm_dask.errors import ClusterError, CorruptDataError, HcmmError, InputError
 from hcmm_dask.output.pieces import DiskFullError
 from hcmm_dask.report.recorder import Recorder
-from hcmm_dask.worker.specs import Failure, TaskResult, TaskSpec
+from hcmm_dask.worker.specs import Failure, TaskResult
 
 _LONGEST_WAIT = 0.25
 _PING_SECONDS = 0.2
@@ -27,9 +27,10 @@ _RELEASE_SECONDS = 1.0
 
 
 class ResultTracker(Protocol):
-    """Knows where the pieces are."""
+    """Knows what tasks need, and what they have delivered."""
 
-    def spec(self, work: Work, audited: TaskResult | None) -> TaskSpec: ...
+    def spec(self, work: Work, audited: TaskResult | None) -> object:
+        """What the graph needs to submit the work."""
 
     def keep(self, work: Work, result: TaskResult) -> None: ...
 
@@ -49,19 +50,19 @@ class Driver:
     def __init__(
         self,
         client: Client,
-        graph: Graph,
+        graph: PinnedGraph,
         members: Mapping[str, WorkerInfo],
         *,
         timeout: float,
         slowness: Mapping[str, float],
         began: float,
     ) -> None:
-        self._client, self._graph, self._members = client, graph, members
+        self._client, self._graph, self.members = client, graph, members
         self._timeout, self._slowness, self._began = timeout, slowness, began
         self._tasks: dict[int, _Submitted] = {}
         self._by_key: dict[str, int] = {}
-        self._last_error: HcmmError | None = None
-        self._last_progress = 0.0
+        self.last_error: HcmmError | None = None
+        self.last_progress = 0.0
         self._leaving: list[str] = []
         self.names: dict[str, str] = {}
         self.recorder = Recorder()
@@ -82,6 +83,10 @@ class Driver:
     def now(self) -> float:
         return time.monotonic() - self._began
 
+    def post(self, call: Callable[[], None]) -> None:
+        """From any thread: have the driver's thread make this call between two events."""
+        self._inbox.post(call)
+
     def release(self) -> None:
         """Free the cluster of everything of ours."""
         self._leaving += [*self._graph.workspace_keys, *self._by_key]
@@ -95,8 +100,8 @@ class Driver:
         tracker: ResultTracker,
         observe: Callable[[], None] = lambda: None,
     ) -> None:
-        self._last_progress = self.now
-        events = self._membership_events({}, self._members)
+        self.last_progress = self.now
+        events = self._membership_events({}, self.members)
         while True:
             self._tell(coordinator, tracker, events)
             if coordinator.done:
@@ -129,9 +134,12 @@ class Driver:
             else:
                 doubted.pop()
 
-    def _events(self, news: Answer | WorkerSnapshot | None) -> list[messages.Event]:
+    def _events(self, news: News | None) -> list[messages.Event]:
+        if callable(news):
+            news()
+            return []
         if isinstance(news, WorkerSnapshot):
-            before, self._members = self._members, news.members
+            before, self.members = self.members, news.members
             return self._membership_events(before, news.members)
         if news is None or news.key not in self._by_key:
             return []
@@ -143,7 +151,7 @@ class Driver:
         if isinstance(submitted.start.work, Ping | Audit):
             self._record_kept(self._pop(attempt))
         if not isinstance(submitted.start.work, Ping):
-            self._last_progress = self.now
+            self.last_progress = self.now
         return [messages.Finished(attempt, news.outcome.spent, news.outcome.passed)]
 
     def _membership_events(
@@ -166,7 +174,7 @@ class Driver:
             raise error
         if isinstance(error, ClusterError):  # its workspace may be what was lost
             self._graph.forget(submitted.start.worker)
-        self._last_error = error
+        self.last_error = error
         self.recorder.task(submitted.start, submitted.time, self.now, "failed")
         return messages.Failed(
             submitted.start.attempt, str(error), isinstance(error, CorruptDataError), failure.unfit
@@ -193,11 +201,11 @@ class Driver:
                 tracker.keep(submitted.start.work, submitted.result)
                 self._record_kept(submitted)
             case messages.GiveUp(reason=reason, blames_data=blames_data):
-                if blames_data and self._last_error is not None:
-                    raise self._last_error
+                if blames_data and self.last_error is not None:
+                    raise self.last_error
                 raise ClusterError(f"{reason}; run the same call on other workers to resume")
 
-    def _submit(self, start: Start, spec: TaskSpec) -> str:
+    def _submit(self, start: Start, spec: object) -> str:
         self._require_scheduler()
         future = self._graph.submit(start.worker, spec)
         self._inbox.watch(future)
@@ -218,9 +226,9 @@ class Driver:
 
     def _require_progress(self, coordinator: Coordinator) -> None:
         self._require_scheduler()
-        if self.now - self._last_progress > self._timeout:
+        if self.now - self.last_progress > self._timeout:
             pool = coordinator.pool
-            last = f"; the last failure was: {self._last_error}" if self._last_error else ""
+            last = f"; the last failure was: {self.last_error}" if self.last_error else ""
             raise ClusterError(
                 f"no task has finished for timeout={self._timeout:g} s, with "
                 f"{len(pool.present)} of {len(pool.workers)} workers still connected{last}; mend "

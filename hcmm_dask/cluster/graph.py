@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import uuid
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -16,12 +17,11 @@ from hcmm_dask.worker.specs import JobSpec, TaskSpec
 from hcmm_dask.worker.workspace import Workspace
 
 
-class Graph:
-    def __init__(
-        self, client: Client, job: JobSpec, context: Callable[..., Any], encoded_bytes: int
-    ) -> None:
-        self._client, self._job, self._encoded_bytes = client, job, encoded_bytes
-        self._opening = sealed(Workspace, job, context)
+class PinnedGraph(ABC):
+    """Every node depends on its worker's workspace, which the call `opening` makes."""
+
+    def __init__(self, client: Client, *opening: Any) -> None:
+        self._client, self._opening = client, sealed(*opening)
         self._workspaces: dict[str, Future[Any]] = {}
         self._token, self._submitted = uuid.uuid4().hex, 0
 
@@ -29,12 +29,50 @@ class Graph:
     def workspace_keys(self) -> list[str]:
         return [str(future.key) for future in self._workspaces.values()]
 
-    def submit(self, worker: str, spec: TaskSpec) -> Future[Any]:
+    @abstractmethod
+    def submit(self, worker: str, spec: Any) -> Future[Any]:
         """The future of the last node. Releasing it releases them all."""
-        work = spec.work
+
+    def forget(self, worker: str) -> None:
+        """Release a worker's workspace. It gets a new one with its next task."""
+        if (workspace := self._workspaces.pop(worker, None)) is not None:
+            workspace.release()
+
+    def close(self) -> None:
+        for worker in list(self._workspaces):
+            self.forget(worker)
+
+    def _workspace(self, worker: str) -> Future[Any]:
         if worker not in self._workspaces:
             self._workspaces[worker] = self._node("workspace", worker, *self._opening)
-        common = self._workspaces[worker], spec
+        return self._workspaces[worker]
+
+    def _node(
+        self, name: str, worker: str, function: Callable[..., Any], *arguments: Any
+    ) -> Future[Any]:
+        self._submitted += 1
+        future: Future[Any] = self._client.submit(
+            function,
+            *arguments,
+            key=f"{name}-{self._submitted}-{self._token}",
+            workers=[worker],
+            allow_other_workers=False,
+            fifo_timeout=0,  # run in the order submitted
+        )
+        return future
+
+
+class Graph(PinnedGraph):
+    """Of a product from storage to storage."""
+
+    def __init__(
+        self, client: Client, job: JobSpec, context: Callable[..., Any], encoded_bytes: int
+    ) -> None:
+        super().__init__(client, Workspace, job, context)
+        self._job, self._encoded_bytes = job, encoded_bytes
+
+    def submit(self, worker: str, spec: TaskSpec) -> Future[Any]:
+        work, common = spec.work, (self._workspace(worker), spec)
         match work:
             case Ping():
                 return self._node("ping", worker, nodes.ping, common[0])
@@ -47,15 +85,6 @@ class Graph:
             case Add():
                 return self._node("add", worker, nodes.add, *common)
         return self._node("check", worker, nodes.check, *common)
-
-    def forget(self, worker: str) -> None:
-        """Release a worker's workspace. It gets a new one with its next task."""
-        if (workspace := self._workspaces.pop(worker, None)) is not None:
-            workspace.release()
-
-    def close(self) -> None:
-        for worker in list(self._workspaces):
-            self.forget(worker)
 
     def _coded_share(self, worker: str, workspace: Future[Any], spec: TaskSpec) -> Future[Any]:
         """Each encode waits for the multiply before it, so one stretch is in memory at a time."""
@@ -74,17 +103,3 @@ class Graph:
             )
         assert last is not None
         return last
-
-    def _node(
-        self, name: str, worker: str, function: Callable[..., Any], *arguments: Any
-    ) -> Future[Any]:
-        self._submitted += 1
-        future: Future[Any] = self._client.submit(
-            function,
-            *arguments,
-            key=f"{name}-{self._submitted}-{self._token}",
-            workers=[worker],
-            allow_other_workers=False,
-            fifo_timeout=0,  # run in the order submitted
-        )
-        return future

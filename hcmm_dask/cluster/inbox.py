@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import queue
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,11 +29,14 @@ class WorkerSnapshot:
     members: dict[str, WorkerInfo]
 
 
+News = Answer | WorkerSnapshot | Callable[[], None]
+
+
 class Inbox:
     def __init__(self, client: Client) -> None:
         assert client.loop is not None
         self._client, self._loop = client, client.loop
-        self._news: queue.SimpleQueue[Answer | WorkerSnapshot] = queue.SimpleQueue()
+        self._news: queue.SimpleQueue[News] = queue.SimpleQueue()
         self._completed = as_completed(loop=client.loop)
         self._added = asyncio.Event()
         self._watched: dict[str, Future[Any]] = {}
@@ -51,7 +54,10 @@ class Inbox:
         """Release and never cancel: cancelling a chain of nodes can drop the client."""
         self._loop.add_callback(self._release, key)
 
-    def get(self, timeout: float) -> Answer | WorkerSnapshot | None:
+    def post(self, call: Callable[[], None]) -> None:
+        self._news.put(call)
+
+    def get(self, timeout: float) -> News | None:
         try:
             return self._news.get(timeout=timeout)
         except queue.Empty:

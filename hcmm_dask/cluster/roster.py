@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -20,6 +21,8 @@ class WorkerInfo:
     name: str
     threads: int
     memory_limit: int | None
+    memory_used: int = 0
+    """As of its last heartbeat."""
 
 
 def scheduler_of(client: Client) -> Any:
@@ -33,7 +36,12 @@ async def running_workers(client: Client) -> dict[str, WorkerInfo]:
     """By address. A worker that is paused or retiring is left out."""
     identity = await scheduler_of(client).identity(n_workers=-1)
     return {
-        address: WorkerInfo(str(worker["name"]), worker["nthreads"], worker["memory_limit"])
+        address: WorkerInfo(
+            str(worker["name"]),
+            worker["nthreads"],
+            worker["memory_limit"],
+            worker["metrics"].get("memory", 0),
+        )
         for address, worker in identity["workers"].items()
         if worker["status"] == "running"
     }
@@ -42,7 +50,7 @@ async def running_workers(client: Client) -> dict[str, WorkerInfo]:
 def current_workers(client: Client, timeout: float) -> dict[str, WorkerInfo]:
     try:
         members: dict[str, WorkerInfo] = client.sync(
-            running_workers, client, callback_timeout=timeout
+            running_workers, client, callback_timeout=timeout if timeout < math.inf else None
         )
     except (OSError, RuntimeError):
         raise ClusterError(

@@ -10,7 +10,7 @@ from typing import Any
 from distributed import Client
 
 from hcmm_dask.cluster.driver import Driver
-from hcmm_dask.cluster.graph import Graph
+from hcmm_dask.cluster.graph import PinnedGraph
 from hcmm_dask.cluster.local import connected
 from hcmm_dask.cluster.roster import WorkerInfo, resources_of, wait_for_workers
 from hcmm_dask.operands.request import Request
@@ -52,7 +52,7 @@ class Session:
         problem = replace(request.problem, remote_output=remote_output, rates=self.rates)
         return make_plan(problem, self.resources(request.options.timeout), request.strategy)
 
-    def driver(self, graph: Graph, options: Options, began: float) -> Driver:
+    def driver(self, graph: PinnedGraph, options: Options, began: float) -> Driver:
         slowness = self.slowness | dict(options.history.slowness)
         return Driver(
             self.client,

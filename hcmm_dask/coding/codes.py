@@ -77,6 +77,25 @@ class Code:
         return x ** (degrees[0] - degrees[0][-1]), x ** (degrees[1] - degrees[1][-1])
 
 
+@dataclass(frozen=True)
+class FrameCode(Code):
+    """A systematic code for one column of tiles with a few parity shares, known in advance.
+
+    Its parity checks are harmonics at evenly spaced angles. Any K shares then decode, and unlike
+    with random coefficients no choice of them is nearly singular, which float32 could not afford.
+    """
+
+    def _unscaled(self, index: int, grid: Grid) -> tuple[Vector, Vector]:
+        count, parity = self.planned_shares, self.planned_shares - grid.tiles
+        angles = 2 * np.pi * np.arange(count) / count
+        phases = np.outer(np.arange(parity) - (parity - 1) / 2, angles)
+        checks = np.cos(phases) + np.sin(phases)
+        spread = np.arange(parity) * count // parity
+        weights = np.linalg.solve(checks[:, spread], np.delete(checks, spread, axis=1))
+        # Alternating signs keep a share small where all tiles are alike.
+        return weights[index - grid.tiles] * (-1.0) ** np.arange(grid.tiles), np.ones(1)
+
+
 def _chebyshev_angle(index: int, points: int) -> float:
     """arccos of a Chebyshev point, in an order that spreads neighbouring indices out."""
     if index >= points:

@@ -42,6 +42,7 @@ class Snapshot:
     layers_done: int
     workers: list[WorkerReport]
     layers: list[tuple[int, LayerReport]]
+    resident: dict[str, int] | None = None
 
     @classmethod
     def of(cls, job: str, progress: Progress) -> Snapshot:
@@ -58,12 +59,14 @@ class Snapshot:
             layers_done=sum(layer.done for layer in progress.layers),
             workers=notable_workers(progress.workers, _MOST_ROWS),
             layers=notable_layers(progress.layers, _MOST_ROWS),
+            resident=progress.resident,
         )
 
     def to_json(self) -> str:
-        """Without the causes of failures, which the page of format 1 does not know."""
+        """Without what the first page of this format does not know, wherever that is possible."""
+        unknown = {"cause"} if self.resident else {"cause", "resident"}
         return json.dumps(
-            self, default=lambda one: {k: v for k, v in vars(one).items() if k != "cause"}
+            self, default=lambda one: {k: vars(one)[k] for k in vars(one).keys() - unknown}
         )
 
     @classmethod

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import heapq
 import itertools
+import math
 from collections import Counter, defaultdict
 from functools import partial
 
@@ -65,11 +66,13 @@ class Coordinator:
     @property
     def next_alarm(self) -> float | None:
         """When to send a `Tick`, if nothing else happens first."""
-        return self._alarms[0][0] if self._alarms else None
+        soonest = min(self._alarms[0][0] if self._alarms else math.inf, self.policy.next_review)
+        return soonest if soonest < math.inf else None
 
     def handle(self, event: Event, now: float) -> list[Instruction]:
         """Events about attempts that were stopped are ignored."""
-        self._now, self._instructions = now, []
+        self._now = self.policy.now = now
+        self._instructions = []
         concerned: list[Worker] = []
         match event:
             case Joined():
@@ -83,16 +86,25 @@ class Coordinator:
                 attempt = self._attempts[event.attempt]
                 concerned = [attempt.worker]
                 self._answered(attempt, event)
-        while self._alarms and self._alarms[0][0] <= now:
+        concerned += self._ring_alarms()
+        review = self.policy.review()
+        for work in review.withdrawn:
+            self._drop(work)
+        if not self.done:
+            self._hand_out([*concerned, *map(self.pool.workers.__getitem__, review.workers)])
+        return self._instructions
+
+    def _ring_alarms(self) -> list[Worker]:
+        """Returns the workers whose rest is over."""
+        rested = []
+        while self._alarms and self._alarms[0][0] <= self._now:
             subject = heapq.heappop(self._alarms)[2]
             if isinstance(subject, Attempt):
                 self._check_deadline(subject)
             elif subject is not None and subject.status is WorkerStatus.RESTING:
                 self._set_status(subject, WorkerStatus.READY)
-                concerned.append(subject)
-        if not self.done:
-            self._hand_out(concerned)
-        return self._instructions
+                rested.append(subject)
+        return rested
 
     # What workers report
 
@@ -134,19 +146,28 @@ class Coordinator:
         worker.failures += 1
         worker.failures_in_a_row += 1
         worker.cause = event.reason
-        if event.unfit:
+        if event.unfit or self.policy.pinned:
             self._forget(attempt)
-            self._dismiss(worker, WorkerStatus.UNFIT)
+            if event.unfit:
+                self._dismiss(worker, WorkerStatus.UNFIT)
+            elif isinstance(attempt.work, Multiply):
+                self._set_status(worker, WorkerStatus.READY)
+                self.policy.failed(attempt.work)
+            else:
+                self._rest(worker)
             self._offer_again(attempt.work)
             return
-        self._set_status(worker, WorkerStatus.RESTING)
-        rest = _FIRST_REST * 2 ** min(worker.failures_in_a_row - 1, 10)
-        self._set_alarm(self._now + min(rest, _LONGEST_REST), worker)
+        self._rest(worker)
         dispensable = attempt.spare or isinstance(attempt.work, Ping)
         if not dispensable and self._queue.record_failure(attempt, event, self._now):
             self._instructions.append(GiveUp(event.reason, blames_data=True))
         self._forget(attempt)
         self._offer_again(attempt.work)
+
+    def _rest(self, worker: Worker) -> None:
+        self._set_status(worker, WorkerStatus.RESTING)
+        rest = _FIRST_REST * 2 ** min(worker.failures_in_a_row - 1, 10)
+        self._set_alarm(self._now + min(rest, _LONGEST_REST), worker)
 
     def _judge(self, audit: Audit, auditor: Worker, passed: bool) -> None:
         """One objection may be the auditor's own fault, so a second opinion decides."""
@@ -208,6 +229,7 @@ class Coordinator:
         for attempt in [*worker.queued.values(), *worker.running.values()]:
             self._stop(attempt)
             self._offer_again(attempt.work)
+        self.policy.left(worker.name)
         if status is not WorkerStatus.GONE and not self.pool.present:
             fault = worker.cause if status is WorkerStatus.UNFIT else "returned wrong numbers"
             reason = f"worker {worker.name} {fault}, and no other is left"
@@ -215,9 +237,8 @@ class Coordinator:
 
     def _offer_again(self, work: Work) -> None:
         others = self._by_work.get(work, {})
-        if isinstance(work, Ping) or any(
-            number in self._on_time or number in self._queue.audits for number in others
-        ):
+        hopeful = (number in self._on_time or number in self._queue.audits for number in others)
+        if isinstance(work, Ping) or any(hopeful) or (others and self.policy.pinned):
             return
         if isinstance(work, Multiply) and not self._queue.has_failed(work):
             self.policy.lost(work)
@@ -283,7 +304,7 @@ class Coordinator:
     def _hand_out(self, concerned: list[Worker]) -> None:
         """Fill free threads, fastest first; then queue one task behind each busy thread."""
         declined = []
-        while (worker := self.pool.pop_idle()) is not None:
+        while not self.policy.pinned and (worker := self.pool.pop_idle()) is not None:
             if self._give(worker, ahead=False):
                 self.pool.note_if_idle(worker)
                 continue
@@ -292,6 +313,9 @@ class Coordinator:
                 break
         for worker in declined:
             self.pool.note_if_idle(worker)
+        for worker in concerned if self.policy.pinned else ():
+            while worker.has_free_thread and self._give(worker, ahead=False):
+                pass
         for worker in concerned:
             while worker.status is WorkerStatus.READY and len(worker.queued) < worker.threads:
                 if not self._give(worker, ahead=not worker.has_free_thread):

@@ -17,6 +17,33 @@ class Multiply:
 
 
 @dataclass(frozen=True, slots=True)
+class Load(Multiply):
+    """Read or encode a share and keep it in a worker's memory, or with `drop` let go of it."""
+
+    worker: str
+    drop: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Detour:
+    """Shares that together stand in for some tiles in a transposed product."""
+
+    number: int
+    tiles: frozenset[int]
+    decode: Decode
+
+
+@dataclass(frozen=True, slots=True)
+class Apply(Multiply):
+    """Multiply a share by a thin matrix. Unless it is `held`, it is read from storage."""
+
+    worker: str
+    product: int
+    held: bool = True
+    detour: Detour | None = None
+
+
+@dataclass(frozen=True, slots=True)
 class Decode:
     """Recover a layer's missing tiles from coded shares and from its other tiles."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
@@ -38,15 +39,36 @@ class FollowUp:
     obsolete: list[Work] = field(default_factory=list)
 
 
+@dataclass
+class Review:
+    withdrawn: list[Work] = field(default_factory=list)
+    workers: Iterable[str] = ()
+    """Those for whom there may be new work."""
+
+
 class Policy:
     """The coordinator sees to deadlines, retries and audits. This base hands out no shares."""
 
     patience: Deadline | None = Deadline(factor=1.75)
     """None never counts an attempt as late."""
 
+    pinned = False
+    """Whether each work is for one worker. The policy then deals with failures itself, and is
+    offered only the threads of workers that answered or that its `review` names."""
+    now = 0.0
+    """Kept by the coordinator."""
+
     @property
     def done(self) -> bool:
         raise NotImplementedError
+
+    @property
+    def next_review(self) -> float:
+        return math.inf
+
+    def review(self) -> Review:
+        """After every event, and at `next_review`."""
+        return Review()
 
     @property
     def backlog(self) -> float:
@@ -74,6 +96,12 @@ class Policy:
 
     def lost(self, work: Multiply) -> None:
         """Nobody is expected to deliver this share now, though a late worker still might."""
+
+    def failed(self, work: Multiply) -> None:
+        """Of a pinned policy, just before `lost`."""
+
+    def left(self, worker: str) -> None:
+        """A worker is gone, with whatever it held."""
 
     def set_available(self, worker: str, threads: int, available: bool) -> None:
         """A worker has begun, or ceased, to be one that can be counted on."""

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hcmm_dask.numerics.buffers import Buffers
+
 _HALF_EXPONENT = 0x7C00
 _SIGN_AND_HALF_BITS = np.int32(-0x70002000)  # 0x8FFFE000
 _EXPONENT_BIAS_GAP = np.float32(2.0**112)
@@ -36,3 +38,13 @@ def _widen_halves(out: NDArray[Any], halves: NDArray[Any]) -> None:
     bits <<= 13
     bits &= _SIGN_AND_HALF_BITS
     out *= _EXPONENT_BIAS_GAP
+
+
+def converted(values: NDArray[Any], dtype: np.dtype[Any], buffers: Buffers) -> NDArray[Any]:
+    """A matrix in `dtype`, valid until the next conversion."""
+    if values.dtype == dtype:
+        return values
+    by_columns = values.strides[0] < values.strides[1]
+    out = buffers.take("converted", values.shape[:: -1 if by_columns else 1], dtype)
+    copy_values(out := out.T if by_columns else out, values)
+    return out

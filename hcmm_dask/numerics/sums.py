@@ -104,7 +104,7 @@ class IntegerSum:
             if self._packed.suits(left, terms):
                 self._packed.add(left, right, terms, self._total)
             elif bound > _LARGEST_EXACT[np.dtype(np.float64)]:
-                self._add_by_limbs(_limbs(left, ours.peak), _limbs(right, theirs.peak))
+                self._add_by_limbs(limbs(left, ours.peak), limbs(right, theirs.peak))
             elif bound:
                 self._add_to_run(left, right, bound)
 
@@ -171,14 +171,14 @@ def _in_runs(a: Array, b: Array) -> list[tuple[Array, Array]]:
     return runs
 
 
-def _limbs(values: Array, peak: int) -> list[Array]:
-    """Digits in base 2**_LIMB_BITS, lowest first. Only the last has a sign."""
+def limbs(values: Array, peak: int, bits: int = _LIMB_BITS) -> list[Array]:
+    """Digits in base 2**bits, lowest first. Only the last has a sign."""
     rest = values.astype(np.int64) if values.dtype.kind == "f" else values
-    limbs = []
-    for _ in range((peak.bit_length() - 1) // _LIMB_BITS):
-        limbs.append((rest & (2**_LIMB_BITS - 1)).astype(np.float64))
-        rest = rest >> _LIMB_BITS
-    return [*limbs, rest.astype(np.float64)]
+    digits = []
+    for _ in range((peak.bit_length() - 1) // bits):
+        digits.append((rest & (2**bits - 1)).astype(np.float64))
+        rest = rest >> bits
+    return [*digits, rest.astype(np.float64)]
 
 
 def _mirrored(upper: Array) -> Array:

@@ -92,7 +92,7 @@ def _by_name(a: Operand, b: Operand, names: tuple[str, ...]) -> tuple[Side, Side
         raise InputError(f"dim={list(names)} must name at least one dimension, and each only once")
     for side, operand in (("A", a), ("B", b)):
         for name in names:
-            _require_dimension(side, operand, name)
+            require_dimension(side, operand, name)
     # In A's order, whatever order they were given in, so that A is read as it is stored.
     names = tuple(sorted(names, key=a.dims.index))
     left, right = _named(a, names), _named(b, names)
@@ -107,7 +107,7 @@ def _by_name(a: Operand, b: Operand, names: tuple[str, ...]) -> tuple[Side, Side
     return left, right
 
 
-def _require_dimension(side: str, operand: Operand, name: str) -> None:
+def require_dimension(side: str, operand: Operand, name: str) -> None:
     if operand.dims.count(name) == 1:
         return
     subject = f"{side} ({operand.source.name})"

@@ -9,9 +9,9 @@ import pandas
 import xarray
 from xarray.indexes import PandasMultiIndex
 
-from hcmm_dask.operands.contraction import Contraction
 from hcmm_dask.operands.operand import values_of
 from hcmm_dask.options import Options
+from hcmm_dask.output.metadata import PRODUCT, Labelled
 from hcmm_dask.sources.coordinates import Coordinate
 
 _Table = pandas.DataFrame | pandas.Series
@@ -62,13 +62,13 @@ def _differ(a: Mapping[Hashable, pandas.Index], b: Mapping[Hashable, pandas.Inde
     return any(not a[name].equals(b[name]) for name in a.keys() & b.keys())
 
 
-def labelled(values: Any, contraction: Contraction) -> xarray.DataArray:
-    coordinates = contraction.coordinates
+def labelled(values: Any, labels: Labelled, title: str = PRODUCT) -> xarray.DataArray:
+    coordinates = labels.coordinates
     variables = {name: _variable(name, coordinate) for name, coordinate in coordinates.items()}
-    stacked = [found for name in contraction.dims if (found := _stacked(name, coordinates))]
+    stacked = [found for name in labels.dims if (found := _stacked(name, coordinates))]
     plain = {name: one for name, one in variables.items() if not any(name in s for s in stacked)}
     # The constructor would copy the labels deeply, which crashes NumPy 2.1 if they are StringDType.
-    product = xarray.DataArray(xarray.Variable(contraction.dims, values), name="product")
+    product = xarray.DataArray(xarray.Variable(labels.dims, values), name=title)
     product = product.assign_coords(plain)
     for index in stacked:
         product = product.assign_coords(index)

@@ -1,10 +1,11 @@
-"""Everything in a product's Zarr group apart from the product's own chunks."""
+"""Everything in a result's Zarr group apart from the chunks that workers write."""
 
 from __future__ import annotations
 
 import hashlib
 import json
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,10 +13,18 @@ import zarr
 from zarr.codecs import BytesCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
+from hcmm_dask.numerics.buffers import Array
+from hcmm_dask.planning.axis import fit_block
 from hcmm_dask.sources.coordinates import Coordinate
 
 PRODUCT = "product"
 """The name of the product's variable, which no dimension or coordinate may take."""
+
+
+FACTORS = "u", "s", "vt"
+VARIABLES = PRODUCT, *FACTORS
+"""Those that a result may have, beside its coordinates."""
+_CHUNK_ENTRIES = 2**22
 
 
 class Labelled(Protocol):
@@ -27,6 +36,31 @@ class Labelled(Protocol):
     def coordinates(self) -> Mapping[str, Coordinate]: ...
 
 
+@dataclass(frozen=True)
+class LabelledArray:
+    values: Array
+    dims: tuple[str, ...]
+    coordinates: Mapping[str, Coordinate]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+
+def group_objects(
+    arrays: Mapping[str, LabelledArray], attributes: Mapping[str, Any]
+) -> dict[str, bytes]:
+    """All objects of a Zarr 3 group of arrays in memory, by key."""
+    objects: dict[str, Any] = {}
+    group = zarr.create_group(MemoryStore(objects), zarr_format=3, attributes=_plain(attributes))
+    coordinates: dict[str, Coordinate] = {}
+    for name, array in arrays.items():
+        chunks = fit_block(array.shape, array.shape, _CHUNK_ENTRIES)
+        _create(group, name, array, array.values.dtype, chunks)[...] = array.values
+        coordinates |= array.coordinates
+    return _completed(group, objects, list(arrays), coordinates)
+
+
 def product_metadata(
     product: Labelled,
     dtype: np.dtype[Any],
@@ -36,9 +70,16 @@ def product_metadata(
     """The objects of a Zarr 3 group by key. The group opens once "zarr.json" is written."""
     objects: dict[str, Any] = {}
     group = zarr.create_group(MemoryStore(objects), zarr_format=3, attributes=_plain(attributes))
-    others = [name for name in product.coordinates if name not in product.dims]
-    group.create_array(
-        PRODUCT,
+    _create(group, PRODUCT, product, dtype, chunks)
+    return _completed(group, objects, [PRODUCT], product.coordinates)
+
+
+def _create(
+    group: zarr.Group, name: str, product: Labelled, dtype: np.dtype[Any], chunks: tuple[int, ...]
+) -> zarr.Array[Any]:
+    others = [one for one in product.coordinates if one not in product.dims]
+    return group.create_array(
+        name,
         shape=product.shape,
         dtype=dtype,
         chunks=tuple(max(1, length) for length in chunks),
@@ -49,10 +90,18 @@ def product_metadata(
         dimension_names=product.dims,
         attributes={"coordinates": " ".join(others)} if others else None,
     )
-    for name, coordinate in product.coordinates.items():
+
+
+def _completed(
+    group: zarr.Group,
+    objects: Mapping[str, Any],
+    names: list[str],
+    coordinates: Mapping[str, Coordinate],
+) -> dict[str, bytes]:
+    for name, coordinate in coordinates.items():
         _write_coordinate(group, name, coordinate)
     stored = {key: buffer.to_bytes() for key, buffer in objects.items()}
-    stored["zarr.json"] = _consolidated(stored, [PRODUCT, *product.coordinates])
+    stored["zarr.json"] = _consolidated(stored, [*names, *coordinates])
     return stored
 
 

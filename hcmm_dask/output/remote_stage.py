@@ -29,7 +29,7 @@ from functools import partial
 from typing import Any
 
 from hcmm_dask.errors import InputError, StorageError
-from hcmm_dask.output.metadata import PRODUCT
+from hcmm_dask.output.metadata import VARIABLES
 from hcmm_dask.output.pieces import OWNER, Slot
 from hcmm_dask.output.provenance import commit_marker, marked_members, parse_provenance
 from hcmm_dask.output.stage import JOURNAL, MANIFEST, PIECES, Manifest, Stage
@@ -38,7 +38,7 @@ from hcmm_dask.storage.objects import writable
 from hcmm_dask.storage.threads import in_background, run_all, thread_map
 
 _COMMIT, _MARKER = "commit", "marker"
-_GROUP, _ARRAY = "zarr.json", f"{PRODUCT}/zarr.json"
+_GROUP, _ARRAYS = "zarr.json", [f"{name}/zarr.json" for name in VARIABLES]
 
 
 @dataclass(frozen=True)
@@ -208,13 +208,13 @@ class RemoteStage(Stage):
         sources |= {key: self._commit_key(f"group/{key}") for key in metadata}
         old, marker = self._found.keys, self._commit_key(_MARKER)
         self._copy({_GROUP: marker})
-        if _ARRAY in old:
-            self._copy({_ARRAY: marker})
+        if arrays := [key for key in _ARRAYS if key in old]:
+            self._copy(dict.fromkeys(arrays, marker))
         if stale := old - sources.keys():
             self._require_owner()  # afresh, since nothing else holds back a late delete
             self._published.delete(stale)
-        self._copy({key: source for key, source in sources.items() if key not in (_GROUP, _ARRAY)})
-        self._copy({_ARRAY: sources[_ARRAY]})
+        self._copy({key: one for key, one in sources.items() if key not in (_GROUP, *_ARRAYS)})
+        self._copy({key: sources[key] for key in _ARRAYS if key in sources})
         last = partial(self._published.copy_from, self.root.path(sources[_GROUP]), _GROUP)
         *self._last_look, _ = run_all(self._staged.keys, self._is_owner, last)
 

@@ -80,6 +80,11 @@ class Resources:
     """The bytes that one thread's buffers may take."""
 
 
+def spare_bytes(memory_limit: int | None, used: int) -> float:
+    """What a worker can take on before Dask starts to spill."""
+    return max(0, _USABLE_MEMORY * memory_limit - used) if memory_limit else math.inf
+
+
 def lane_budget(memory_limit: int | None, threads: int) -> int:
     if not memory_limit:
         return _BUDGET_WITHOUT_LIMIT

@@ -13,7 +13,7 @@ from typing import Any
 from hcmm_dask.errors import InputError
 from hcmm_dask.planning.profiles import DEFAULT_MODEL
 from hcmm_dask.planning.timing import Measured, SpeedModel
-from hcmm_dask.report.report import REPORT_FORMAT, Report
+from hcmm_dask.report.report import REPORT_FORMAT, OperatorReport, Report
 
 _DID_NOT_FINISH = ("unresponsive", "lost", "failing", "wrong")
 
@@ -40,7 +40,7 @@ def load_history(report: object) -> History:
     try:
         if isinstance(report, str | os.PathLike):
             report = json.loads(Path(report).expanduser().read_bytes())
-        if isinstance(report, Report):
+        if isinstance(report, Report | OperatorReport):
             return _from_workers([vars(worker) for worker in report.workers])
         if not isinstance(report, Mapping):
             raise TypeError(type(report))

@@ -67,6 +67,8 @@ class Progress:
     tiles_done: int
     workers: tuple[WorkerReport, ...]
     layers: tuple[LayerReport, ...]
+    resident: dict[str, int] | None = None
+    """The counts of a matrix that stays on the workers."""
 
 
 Observer = Callable[[Progress], None]

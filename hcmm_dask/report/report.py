@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from hcmm_dask.planning.plan import counted, format_shape
+from hcmm_dask.planning.plan import counted, format_shape, format_size
 from hcmm_dask.report.pages import render, report_fragment
 from hcmm_dask.report.records import LayerReport as LayerReport  # pickled reports name it here
 from hcmm_dask.report.records import RunRecord, WorkerReport, printable
@@ -13,7 +13,7 @@ from hcmm_dask.report.records import TaskReport as TaskReport
 
 REPORT_FORMAT = 1
 
-_WORKERS_SHOWN, _TILES_SHOWN = 16, 100
+_WORKERS_SHOWN, _TILES_SHOWN, _VALUES_SHOWN = 16, 100, 10
 
 
 class Report(RunRecord):
@@ -39,6 +39,63 @@ class Report(RunRecord):
 
     def _repr_html_(self) -> str:
         return report_fragment(self)
+
+
+@dataclass(frozen=True, repr=False)
+class OperatorReport:
+    """What a persisted matrix has done so far."""
+
+    source: str
+    products: int
+    tiles: int
+    """Over all products, as are the next two."""
+    tiles_decoded: int
+    tiles_read: int
+    """From storage, since no worker that answered held them."""
+    error_bound: float
+    bytes_held: int
+    bytes_read: int
+    load_seconds: float
+    workers: tuple[WorkerReport, ...]
+
+    @property
+    def stragglers(self) -> tuple[str, ...]:
+        return tuple(worker.name for worker in self.workers if worker.trouble)
+
+    def to_dict(self) -> dict[str, Any]:
+        stored: dict[str, Any] = _with_lists(asdict(self))
+        return {"format": REPORT_FORMAT, **stored, "stragglers": list(self.stragglers)}
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            [
+                f"{printable(self.source)}: {format_size(self.bytes_held)} held, "
+                f"loaded in {self.load_seconds:.2f} s",
+                f"{counted(self.products, 'product')} of {counted(self.tiles, 'tile')} in all: "
+                f"{self.tiles_decoded:,} decoded, {self.tiles_read:,} read from storage",
+                *_worker_table(self.workers),
+            ]
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class SvdReport:
+    """What a stored decomposition found, and what that took."""
+
+    output: str
+    seconds: float
+    singular_values: tuple[float, ...]
+    matrix: OperatorReport
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {"output": self.output, "seconds": self.seconds}
+        return self.matrix.to_dict() | own | {"singular_values": list(self.singular_values)}
+
+    def __repr__(self) -> str:
+        values = [f"{value:.6g}" for value in self.singular_values[:_VALUES_SHOWN]]
+        more = ", …" * (len(self.singular_values) > _VALUES_SHOWN)
+        heading = f"Wrote {printable(self.output)} in {self.seconds:.2f} s"
+        return f"{heading}\nSingular values: {', '.join(values)}{more}\n{self.matrix}"
 
 
 @dataclass(frozen=True, repr=False)

@@ -139,19 +139,26 @@ def check(workspace: Workspace, spec: TaskSpec) -> TaskResult | Failure:
     return _guarded(workspace, spec, TaskResult(), run_check)
 
 
-def ping(workspace: Workspace) -> TaskResult:
+def ping(workspace: object) -> TaskResult:
     return TaskResult()
 
 
 def _guarded(
     workspace: Workspace, spec: TaskSpec, result: TaskResult, run: Callable[[TaskContext], T]
 ) -> T | Failure:
-    try:
+    def work() -> T:
         with ExitStack() as stack:
             task: TaskContext = workspace.context(workspace, spec, result, stack)
             outcome = run(task)
         task.upload()
         return outcome
+
+    return guarded(work)
+
+
+def guarded(work: Callable[[], T]) -> T | Failure:
+    try:
+        return work()
     except Exception as error:
         if not isinstance(error, HcmmError):
             logger.error("A task failed:\n%s", traceback.format_exc())  # as text, without frames

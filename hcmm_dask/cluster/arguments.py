@@ -1,0 +1,37 @@
+"""From the arguments of a call to operands that the workers can read."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from typing import TYPE_CHECKING
+
+from distributed import Client
+
+from hcmm_dask.options import Options
+
+if TYPE_CHECKING:
+    from hcmm_dask.operands.arrays import Inputs, Purpose
+
+
+@contextmanager
+def taken(
+    options: Options, purpose: Purpose, *given: object
+) -> Iterator[tuple[Sequence[object], Inputs | None]]:
+    """The operands, and the array objects among them that `store` has yet to copy."""
+    if all(isinstance(operand, str | os.PathLike) for operand in given):
+        yield given, None
+        return
+    # Imported late, because every worker imports this module and dask.array takes half a second.
+    from hcmm_dask.operands.arrays import Inputs
+
+    with closing(Inputs(options, purpose)) as inputs:
+        yield [inputs.take(operand) for operand in given], inputs
+
+
+def store(inputs: Inputs | None, options: Options, client: Client) -> None:
+    if inputs is not None:
+        from hcmm_dask.cluster.copying import store_copies
+
+        store_copies(inputs, client, options.timeout)

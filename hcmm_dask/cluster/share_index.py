@@ -1,0 +1,123 @@
+"""The driver's account of a held matrix: what is known of its tiles, and what came in."""
+
+from __future__ import annotations
+
+from collections import Counter
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+
+import numpy as np
+
+from hcmm_dask.coding.codes import Share
+from hcmm_dask.coding.solving import Recipe, solve
+from hcmm_dask.coding.thin import ForwardProduct, ThinProduct, TransposedProduct
+from hcmm_dask.coding.tiles import TileFacts
+from hcmm_dask.dispatch.holdings import Holdings
+from hcmm_dask.dispatch.messages import Apply, Decode, Load, Work
+from hcmm_dask.dispatch.passes import Settled
+from hcmm_dask.numerics.buffers import Array
+from hcmm_dask.numerics.precision import Precision, epsilon
+from hcmm_dask.planning.placement import Placement
+from hcmm_dask.worker.shares import ShareResult, ShareSpec, TileSpec, source_changed
+from hcmm_dask.worker.specs import TaskResult
+
+
+@dataclass
+class Pending:
+    """A product that a caller waits for."""
+
+    product: ThinProduct
+    count: bool = False
+    delivered: dict[Apply, Array] = field(default_factory=dict)
+    done: Future[None] = field(default_factory=Future)
+
+
+class ShareIndex:
+    def __init__(self, name: str, holdings: Holdings, precision: Precision) -> None:
+        self._name, self._holdings, self._precision = name, holdings, precision
+        self._placement = holdings.placement
+        self._checksums: dict[tuple[int, int], int] = {}
+        self.facts: dict[tuple[int, int], TileFacts] = {}
+        self.pending: Pending | None = None
+        self.decoded: Counter[int] = Counter()
+        """Tiles, by layer."""
+        self.tiles = self.tiles_read = self.bytes_read = 0
+        self.error_bound = 0.0
+        self._recipe = lru_cache(4096)(partial(_solve, self._placement))
+
+    def is_accurate(self, layer: int, coded: tuple[Share, ...], missing: tuple[int, ...]) -> bool:
+        return self._bound(Decode(layer, coded, missing)) <= self._precision.tolerance
+
+    def spec(self, work: Work, audited: TaskResult | None) -> ShareSpec | None:
+        if isinstance(work, Load):
+            share, code = work.share, self._placement.codes[work.share.layer]
+            grid = self._placement.grid(share.layer)
+            weights = None if share.plain else np.multiply(*code.coefficients(share, grid))
+            return ShareSpec(work, self._tiles(share), weights)
+        if not isinstance(work, Apply):
+            return None
+        assert self.pending is not None
+        product = self.pending.product
+        if work.detour is None:
+            thin = product.operand(work.share)
+        else:
+            assert isinstance(product, TransposedProduct)
+            thin = product.term(work.share, self._recipe(work.detour.decode), work.detour.tiles)
+        return ShareSpec(
+            work,
+            tiles={} if work.held else self._tiles(work.share),
+            thin=thin,
+            transposed=product.transposed,
+            coded=product.coded,
+            dtype=product.dtype,
+            count=self.pending.count,
+        )
+
+    def keep(self, work: Work, result: TaskResult) -> None:
+        assert isinstance(work, Load | Apply)
+        assert isinstance(result, ShareResult)
+        layer = work.share.layer
+        self.bytes_read += result.bytes_read
+        for tile, checksum in result.checksums.items():
+            if self._checksums.setdefault((layer, tile), checksum) != checksum:
+                raise source_changed(self._name)
+        for tile, facts in result.facts.items():
+            agreed = self.facts.setdefault((layer, tile), facts)
+            if not np.array_equal(agreed.exponents, facts.exponents):
+                self._holdings.lose(work.worker, work.share)  # it is loaded again, with these
+        if isinstance(work, Apply) and self.pending is not None and result.values is not None:
+            self.pending.delivered[work] = result.values
+
+    def follow(self, step: Settled) -> None:
+        assert self.pending is not None
+        product = self.pending.product
+        for work in step.works:
+            product.add(work.share, self.pending.delivered.pop(work))
+            self.tiles_read += not work.held
+        if (decode := step.decode) is None:
+            self.tiles += 1
+            return
+        if isinstance(product, ForwardProduct):
+            product.decode(decode.layer, self._recipe(decode))
+        detour = step.works[0].detour
+        tiles = detour.tiles if detour else frozenset(decode.missing)
+        self.tiles += len(tiles)
+        self.decoded[decode.layer] += len(tiles.intersection(decode.missing))
+        self.error_bound = max(self.error_bound, self._bound(decode))
+
+    def _bound(self, decode: Decode) -> float:
+        return self._recipe(decode).error_bound(epsilon(self._precision.coded))
+
+    def _tiles(self, share: Share) -> dict[int, TileSpec]:
+        rows = self._placement.layers[share.layer]
+        keys = {tile: (share.layer, tile) for tile in share.rows}
+        return {
+            tile: TileSpec(rows[tile], self._checksums.get(key), self.facts.get(key))
+            for tile, key in keys.items()
+        }
+
+
+def _solve(placement: Placement, decode: Decode) -> Recipe:
+    layer = decode.layer
+    return solve(placement.codes[layer], placement.grid(layer), decode.coded, decode.missing)

@@ -1,0 +1,1 @@
+"""Operations on a matrix that stays on the workers."""

@@ -1,0 +1,169 @@
+"""The steps of a truncated SVD. The function, the command and the flow all come through here."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hcmm_dask.cluster.arguments import store, taken
+from hcmm_dask.cluster.session import Session
+from hcmm_dask.errors import InputError
+from hcmm_dask.held.loading import require_entries, stock_of, working_precision
+from hcmm_dask.held.svd import triplets
+from hcmm_dask.numerics.buffers import Array
+from hcmm_dask.operands.contraction import require_dimension
+from hcmm_dask.operands.opening import open_operand
+from hcmm_dask.operands.operand import Operand
+from hcmm_dask.options import Options, parse_count
+from hcmm_dask.output.metadata import FACTORS, LabelledArray, group_objects, labels_digest
+from hcmm_dask.output.provenance import read_provenance
+from hcmm_dask.output.target import Output, made_now, output_location
+from hcmm_dask.report.report import OperatorReport, SvdReport
+from hcmm_dask.sources.coordinates import Coordinate
+from hcmm_dask.sources.derived import as_stored
+from hcmm_dask.sources.formats.container import digest
+from hcmm_dask.sources.source import Side, Source
+from hcmm_dask.storage.locations import Location
+from hcmm_dask.worker.shares import source_changed
+
+if TYPE_CHECKING:
+    from hcmm_dask.operands.arrays import Inputs
+
+MODE = "mode"
+
+
+@dataclass(frozen=True, repr=False)
+class Decomposition:
+    """Its URLs may hold credentials. `client` is a session, or whatever `svd` takes."""
+
+    a: Any
+    rank: int
+    out: Any
+    options: Options
+
+    def as_arrays(self, client: object = None) -> tuple[Any, Any, Any]:
+        with self._opened() as (operand, inputs):
+            factors, _ = self._compute(operand, inputs, client)
+        if not any(operand.dims):
+            return factors["u"].values, factors["s"].values, factors["vt"].values
+        from hcmm_dask.operands.labels import labelled
+
+        u, s, vt = (labelled(one.values, one, name) for name, one in factors.items())
+        return u, s, vt
+
+    def is_up_to_date(self) -> bool:
+        """Whether `out` is this very decomposition. It refuses bad input, and needs no cluster."""
+        with self._opened() as (operand, _):
+            stored = read_provenance(self._location) or {}
+            return bool(stored.get("fingerprint") == self._fingerprint(operand))
+
+    def run(self, client: object = None) -> SvdReport:
+        began, output = time.monotonic(), Output(self._location, overwrite=self.options.overwrite)
+        with self._opened() as (operand, inputs):
+            source, side = operand.source, self._samples(operand)
+            stock = stock_of(side, working_precision(source.dtype, self._in_floats(source)))
+            size = self.rank * (stock.rows + stock.columns) * stock.coded_itemsize
+            output.admit([operand.location], size)
+            with output.occupied():
+                before = self._fingerprint(operand)
+                factors, report = self._compute(operand, inputs, client)
+                attributes = made_now(a=source.name, options=self._settings, fingerprint=before)
+                objects = group_objects(factors, attributes)
+                output.commit({}, objects, lambda: self._fingerprint(operand) == before)
+        values = tuple(factors["s"].values.tolist())
+        return SvdReport(output.location.name, time.monotonic() - began, values, report)
+
+    @property
+    def _location(self) -> Location:
+        return output_location(self.out, self.options.storage_options)
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        names = "dim", "center", "skipna", "tolerance"
+        settings = {name: getattr(self.options, name) for name in names}
+        return {"operation": "svd", "rank": self.rank, "dtype": str(self.options.dtype), **settings}
+
+    def _fingerprint(self, operand: Operand) -> str:
+        dims = tuple(map(str, operand.dims))
+        labels = labels_digest(LabelledArray(np.empty(0), dims, operand.coordinates))
+        return digest(operand.source.name, operand.source.fingerprint(), labels, self._settings)
+
+    @contextmanager
+    def _opened(self) -> Iterator[tuple[Operand, Inputs | None]]:
+        with taken(self.options, "matmul", self.a) as ((given,), inputs):
+            operand = open_operand(given, self.options.storage_options)
+            with closing(operand.source):
+                self._require_possible(operand)
+                yield operand, inputs
+
+    def _require_possible(self, operand: Operand) -> None:
+        source = operand.source
+        require_entries(source)
+        side = self._samples(operand)
+        if not side.inner:
+            raise InputError(
+                f"{source.name} has shape {source.shape}, which leaves no dimension for the "
+                "columns; give a matrix, or name fewer in dim="
+            )
+        stock = stock_of(side, working_precision(source.dtype, self._in_floats(source)))
+        if parse_count("rank", self.rank, least=1) > min(stock.rows, stock.columns):
+            raise InputError(
+                f"rank is {self.rank:,}, but a {stock.rows:,} × {stock.columns:,} matrix has only "
+                f"{min(stock.rows, stock.columns):,} singular values; lower it"
+            )
+        if taken_names := {MODE, *FACTORS} & {*operand.dims, *operand.coordinates}:
+            raise InputError(
+                f"{source.name} has a dimension or coordinate {min(taken_names)!r}, which the "
+                "result needs for itself; rename it"
+            )
+
+    def _samples(self, operand: Operand) -> Side:
+        """The samples are the rows."""
+        for name in self.options.dim or ():
+            require_dimension("The operand", operand, name)
+        axes = range(len(operand.dims))
+        outer = [axis for axis in axes if operand.dims[axis] in (self.options.dim or ())] or [0]
+        return Side(operand.source, tuple(outer), tuple(one for one in axes if one not in outer))
+
+    def _in_floats(self, source: Source) -> Options:
+        options = self.options
+        if options.dtype is None:
+            return replace(options, dtype=np.dtype(float) if source.dtype.kind in "biu" else None)
+        if options.dtype.kind not in "fc" or options.dtype.itemsize < 4:
+            raise InputError(f"dtype is {options.dtype}; give float32, float64 or a complex type")
+        return options
+
+    def _compute(
+        self, operand: Operand, inputs: Inputs | None, client: object
+    ) -> tuple[dict[str, LabelledArray], OperatorReport]:
+        options, samples = self._in_floats(operand.source), self._samples(operand)
+        with Session.open(client) as session:
+            store(inputs, options, session.client)
+            before = operand.source.fingerprint()
+            (u, s, vt), report = triplets(session, as_stored(samples), self.rank, options)
+            if operand.source.fingerprint() != before:
+                raise source_changed(operand.source.name)
+        modes = {MODE: Coordinate((MODE,), np.arange(self.rank), indexed=True)}
+
+        def factor(values: Array, axes: tuple[int, ...], mode_first: bool) -> LabelledArray:
+            dims = [operand.dims[axis] or f"dim_{axis}" for axis in axes]
+            shape = [operand.source.shape[axis] for axis in axes]
+            at = 0 if mode_first else len(axes)
+            dims.insert(at, MODE)
+            shape.insert(at, self.rank)
+            kept = {
+                name: one for name, one in operand.coordinates.items() if {*one.dims} <= {*dims}
+            }
+            return LabelledArray(values.reshape(shape), tuple(dims), kept | modes)
+
+        factors = (
+            factor(u, samples.outer, False),
+            factor(s, (), True),
+            factor(vt, samples.inner, True),
+        )
+        return dict(zip(FACTORS, factors, strict=True)), report

@@ -1,0 +1,88 @@
+"""The leading singular triplets of a matrix of samples, on a session's workers."""
+
+from __future__ import annotations
+
+import warnings
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from hcmm_dask.cluster.session import Session
+from hcmm_dask.errors import InputError
+from hcmm_dask.held.loading import load, stock_of, working_precision
+from hcmm_dask.numerics.buffers import Array
+from hcmm_dask.numerics.krylov import (
+    EXTRA_COLUMNS,
+    MOST_ITERATIONS,
+    leading_triplets,
+    with_fixed_signs,
+)
+from hcmm_dask.numerics.precision import widest
+from hcmm_dask.options import Options
+from hcmm_dask.planning.rates import Rates
+from hcmm_dask.report.report import OperatorReport
+from hcmm_dask.sources.source import Side
+
+_USUAL_PRODUCTS = 10
+
+
+def triplets(
+    session: Session, samples: Side, rank: int, options: Options
+) -> tuple[tuple[Array, Array, Array], OperatorReport]:
+    swapped = Side(samples.source, samples.inner, samples.outer)
+    side = min(samples, swapped, key=partial(_overhead_seconds, session.rates, rank, options))
+    flipped = side is swapped
+    offset = empty = None
+    if options.center or options.skipna:
+        means, empty = _column_means(session, side, flipped, options)
+        if options.center:
+            offset = means[:, None] if flipped else means[None, :]
+    matrix = load(session, side, options, ExitStack(), offset=offset, residence="either")
+    with closing(matrix.run):
+
+        def apply(thin: Array, transposed: bool = flipped) -> Array:
+            product = matrix.multiply(thin, transposed=transposed)
+            if not np.isfinite(product).all():
+                raise InputError(
+                    f"{matrix.run.name} holds NaN or Inf, or values whose sums overflow; "
+                    "pass skipna=True for NaN, or dtype='float64' for large values"
+                )
+            return product
+
+        def adjoint(thin: Array) -> Array:
+            return apply(thin.conj(), not flipped).conj()
+
+        rows, columns = matrix.shape[::-1] if flipped else matrix.shape
+        u, s, vt, settled = leading_triplets(apply, adjoint, (rows, columns), matrix.dtype, rank)
+        report = matrix.run.report()
+    if not settled:
+        message = f"The singular values were still changing after {MOST_ITERATIONS} iterations"
+        warnings.warn(message, UserWarning, stacklevel=5)
+    u, vt = with_fixed_signs(u, vt)
+    if empty is not None and options.skipna:
+        vt[:, empty] = np.nan
+    return (u, s, vt), report
+
+
+def _column_means(
+    session: Session, side: Side, flipped: bool, options: Options
+) -> tuple[Array, Array]:
+    """In float64, from one pass over storage. With them, which columns are all gaps.
+
+    Taking them off as the matrix is loaded, and not off its products, keeps float32 accurate.
+    """
+    wide = replace(options, dtype=widest(side.source.dtype), tolerance=None, skipna=False)
+    matrix = load(session, side, wide, ExitStack(), residence="storage")
+    with closing(matrix.run):
+        sums, counts = matrix.sums_and_counts(transposed=not flipped)
+    return sums / np.maximum(counts, 1), counts == 0
+
+
+def _overhead_seconds(rates: Rates, rank: int, options: Options, side: Side) -> float:
+    """For each share that is held this way round: its chunks, and its thin matrices' journeys."""
+    stock = stock_of(side, working_precision(side.source.dtype, options))
+    reading = min(stock.chunk_rows, stock.rows) * stock.columns * stock.plain_itemsize
+    sending = _USUAL_PRODUCTS * stock.columns * (rank + EXTRA_COLUMNS) * stock.coded_itemsize
+    return 3 * reading / rates.decompress + sending / rates.network

@@ -1,0 +1,53 @@
+"""A tile times a thin matrix, or its transpose times one, from slabs of whole rows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hcmm_dask.numerics.buffers import Array, Buffers
+from hcmm_dask.numerics.convert import converted
+from hcmm_dask.numerics.kernels import Accumulator
+from hcmm_dask.numerics.precision import DType
+from hcmm_dask.numerics.sums import FloatSum, IntegerSum
+
+
+class ThinSum:
+    def __init__(self, thin: Array, dtype: DType, transposed: bool, count: bool) -> None:
+        """An integer `dtype` is exact. To `count` is to take NaN as 0, and to append the product
+        of a matrix that has a one wherever there is no NaN."""
+        self._exact, self._transposed, self._count = dtype.kind in "iu", transposed, count
+        self._dtype, self._buffers = dtype, Buffers()
+        self._thin = self._operand(thin, Buffers())
+        self._parts: list[Array] = []
+        self._sums: list[Accumulator] = []
+
+    def add(self, rows: slice, slab: Array) -> None:
+        slabs = [self._operand(slab, self._buffers)]
+        if self._count:
+            present = ~np.isnan(slabs[0])
+            slabs = [np.where(present, slabs[0], 0), present.astype(self._dtype)]
+        if not self._transposed:
+            self._parts.append(np.hstack([self._forward(one).copy() for one in slabs]))
+            return
+        shape = slab.shape[1], self._thin.shape[1]
+        self._sums = self._sums or [self._accumulator(shape, Buffers()) for _ in slabs]
+        for total, one in zip(self._sums, slabs, strict=True):
+            total.add(one.T, self._thin[rows].T)
+
+    def values(self) -> Array:
+        if self._transposed:
+            return np.hstack([total.total() for total in self._sums])
+        return np.concatenate(self._parts)
+
+    def _forward(self, slab: Array) -> Array:
+        total = self._accumulator((len(slab), self._thin.shape[1]), self._buffers)
+        total.add(slab, self._thin.T)
+        return total.total()
+
+    def _accumulator(self, shape: tuple[int, int], buffers: Buffers) -> Accumulator:
+        return IntegerSum(shape, buffers) if self._exact else FloatSum(shape, self._dtype, buffers)
+
+    def _operand(self, values: Array, buffers: Buffers) -> Array:
+        if self._exact:
+            return values if values.dtype == np.uint64 else values.astype(np.int64)
+        return converted(values, self._dtype, buffers)

@@ -1,0 +1,292 @@
+"""The nodes for a matrix that stays on the workers.
+
+    hold       keeps a worker's shares for as long as its future lives
+    encode     reads a layer's tiles and mixes them into a parity share
+    load       reads a plain share, or drops one
+    multiply   a share by a thin matrix
+
+Shares are no task's result, so Dask never spills or moves them. A `hold` that has left the thread
+pool owns them: Dask retires no worker that runs one, and releases it when the client goes.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+import weakref
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import google_crc32c
+import numpy as np
+import psutil
+from distributed import Status, get_worker, secede
+
+from hcmm_dask import internals
+from hcmm_dask.coding.codes import Share, Vector
+from hcmm_dask.coding.scaling import add_scaled
+from hcmm_dask.coding.tiles import TileFacts, normalised, powers, shifted
+from hcmm_dask.dispatch.messages import Apply, Load
+from hcmm_dask.errors import ClusterError, StorageError
+from hcmm_dask.numerics.blas import load_blas
+from hcmm_dask.numerics.buffers import Array, Buffers
+from hcmm_dask.numerics.convert import converted
+from hcmm_dask.numerics.precision import DType
+from hcmm_dask.numerics.thin_sum import ThinSum
+from hcmm_dask.planning.costs import Cost
+from hcmm_dask.planning.plan import format_size
+from hcmm_dask.sources.matrix import Matrix
+from hcmm_dask.worker.nodes import guarded
+from hcmm_dask.worker.specs import Failure, TaskResult
+
+_BLOCK_BYTES = 4 * 2**20  # a task looks this often whether it is still wanted
+_HOLD_POLL_SECONDS = 0.1
+_FULLEST = 0.75  # of a worker's limit; Dask pauses it at 0.8
+
+
+@dataclass(frozen=True, repr=False)
+class ResidentJob:
+    """Sent to each worker once."""
+
+    token: str
+    matrix: Matrix
+    plain: DType
+    """What plain shares are held in."""
+    coded: DType
+    chunk_rows: int
+    offset: Array | None = None
+    """Taken off the values as they are read. It broadcasts against the matrix."""
+
+
+@dataclass(frozen=True, repr=False)
+class TileSpec:
+    rows: range
+    checksum: int | None
+    """Of its values when they were first read."""
+    facts: TileFacts | None
+    """For a task that reads the tile, if they are known."""
+
+
+@dataclass(frozen=True, repr=False)
+class ShareSpec:
+    work: Load | Apply
+    tiles: Mapping[int, TileSpec]
+    """Those that the share covers, if it has to be read."""
+    coefficients: Vector | None = None
+    thin: Array | None = None
+    transposed: bool = False
+    coded: bool = False
+    """Whether the share is multiplied as it enters the code, or with the values as they are."""
+    dtype: DType | None = None
+    """To compute in. An integer type is exact."""
+    count: bool = False
+    """Whether gaps count as 0, with more columns for the same product of ones where none is."""
+
+
+@dataclass
+class ShareResult(TaskResult):
+    values: Array | None = None
+    checksums: dict[int, int] = field(default_factory=dict)
+    facts: dict[int, TileFacts] = field(default_factory=dict)
+
+
+class _Held(NamedTuple):
+    blocks: list[Array]
+    """Of whole rows, one after another."""
+    facts: TileFacts | None
+    """None for a parity share."""
+
+
+class ShareStore:
+    def __init__(self, job: ResidentJob) -> None:
+        load_blas()
+        self.job = job
+        self.shares: dict[Share, _Held] = {}
+        weakref.finalize(self, job.matrix.side.source.close)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return open_store, (self.job,)
+
+
+_stores: weakref.WeakValueDictionary[tuple[str, str], ShareStore] = weakref.WeakValueDictionary()
+
+
+def open_store(job: ResidentJob) -> ShareStore:
+    """If Dask spills the workspace and reads it back, it is the same one again."""
+    try:
+        key = get_worker().id, job.token
+    except ValueError:  # a copy on its way to another worker
+        return ShareStore(job)
+    return _stores.setdefault(key, ShareStore(job))
+
+
+def hold(store: ShareStore) -> None:
+    worker = get_worker()
+    key = worker.get_current_task()
+    secede()
+    while worker.status not in _ENDED and not internals.is_released(worker, key):
+        time.sleep(_HOLD_POLL_SECONDS)
+
+
+_ENDED = Status.closing, Status.closed, Status.failed
+
+
+def run(store: ShareStore, spec: ShareSpec, *pieces: Array) -> ShareResult | Failure:
+    """A large thin matrix comes in `pieces`."""
+    began, task = time.perf_counter(), _ShareTask(store, spec)
+
+    def work() -> ShareResult:
+        if isinstance(spec.work, Apply):
+            task.multiply(np.concatenate(pieces) if spec.thin is None else spec.thin)
+        elif spec.work.drop:
+            store.shares.pop(spec.work.share, None)
+        else:
+            task.load()
+        task.result.spent = Cost(compute=time.perf_counter() - began)
+        return task.result
+
+    return guarded(work)
+
+
+class _ShareTask:
+    def __init__(self, store: ShareStore, spec: ShareSpec) -> None:
+        self._store, self._job, self._spec, self._share = store, store.job, spec, spec.work.share
+        self._worker = get_worker()
+        self._key = self._worker.get_current_task()
+        self._buffers = Buffers()
+        self.result = ShareResult()
+
+    def load(self) -> None:
+        self._store.shares.pop(self._share, None)
+        height, job = max(len(tile.rows) for tile in self._spec.tiles.values()), self._job
+        shape = height, job.matrix.inner.size
+        self._require_room(
+            math.prod(shape) * (job.plain if self._share.plain else job.coded).itemsize
+        )
+        if self._share.plain:
+            blocks: list[Array] = []
+            for _ in self._surveyed(self._share.index, blocks):
+                pass
+            held = _Held(blocks, self.result.facts[self._share.index])
+        else:
+            held = _Held([self._encoded(shape)], None)
+        self._checkpoint()
+        self._store.shares[self._share] = held
+
+    def multiply(self, thin: Array) -> None:
+        spec = self._spec
+        assert spec.dtype is not None
+        blocks, facts = self._blocks()
+        exponents = facts.exponents if facts and spec.coded else None
+        afterwards = exponents is not None and facts is not None and facts.is_ordinary
+        if afterwards and spec.transposed and exponents is not None:
+            thin = shifted(thin, -powers(exponents)[:, None])
+        total = ThinSum(thin, spec.dtype, spec.transposed, spec.count)
+        for rows, block in self._slabs(blocks):
+            if exponents is not None and not afterwards:
+                block = normalised(self._as(self._job.coded, block), exponents[rows])
+            total.add(rows, block)
+        values = total.values()
+        if afterwards and not spec.transposed and exponents is not None:
+            values = shifted(values, -powers(exponents)[:, None])
+        self.result.values = values
+
+    def _blocks(self) -> tuple[Iterable[Array], TileFacts | None]:
+        assert isinstance(self._spec.work, Apply)
+        if not self._spec.work.held:
+            return self._read(self._share.index), self._spec.tiles[self._share.index].facts
+        if self._share not in self._store.shares:
+            raise StorageError(f"worker {self._worker.name} has lost a share that it held")
+        return self._store.shares[self._share]
+
+    def _encoded(self, shape: tuple[int, int]) -> Array:
+        assert self._spec.coefficients is not None
+        by_columns = self._job.matrix.side.fastest_axis in self._job.matrix.side.outer
+        encoded = np.zeros(shape, self._job.coded, "F" if by_columns else "C")
+        for tile in self._spec.tiles:
+            for rows, block, facts in self._surveyed(tile, None):
+                weight, exponents = self._spec.coefficients[tile], facts.exponents
+                if not facts.is_ordinary:
+                    block, exponents = normalised(block, exponents), np.zeros_like(exponents)
+                add_scaled(encoded[rows], block, exponents, weight)
+        return encoded
+
+    def _surveyed(
+        self, tile: int, kept: list[Array] | None
+    ) -> Iterator[tuple[slice, Array, TileFacts]]:
+        """A tile's slabs in the code's dtype, each with its facts, found while it is in cache."""
+        known, parts = self._spec.tiles[tile].facts, []
+        for rows, slab in self._slabs(self._read(tile, kept)):
+            slab = self._as(self._job.coded, slab)
+            parts.append(TileFacts.of(slab))
+            if known is not None:  # another processor may have rounded a norm the other way
+                parts[-1] = replace(parts[-1], exponents=known.exponents[rows])
+            yield rows, slab, parts[-1]
+        self.result.facts[tile] = TileFacts.joined(parts)
+
+    def _read(self, tile: int, kept: list[Array] | None = None) -> Iterator[Array]:
+        """Blocks that end where stored chunks do. Unless `kept`, each replaces the last."""
+        spec, job, checksum = self._spec.tiles[tile], self._job, 0
+        matrix, columns = job.matrix, range(job.matrix.inner.size)
+        step = job.chunk_rows * -(-self._slab_rows // job.chunk_rows)
+        for start in range(spec.rows.start - spec.rows.start % step, spec.rows.stop, step):
+            self._checkpoint()
+            rows = range(max(start, spec.rows.start), min(start + step, spec.rows.stop))
+            block = None if kept is not None else matrix.view(rows, columns, job.plain)
+            if block is None or not block.flags.forc or job.offset is not None:
+                buffers = self._buffers if kept is None else Buffers()
+                block = self._read_block(rows, buffers)
+            checksum = google_crc32c.extend(checksum, block.ravel("K").view(np.uint8))
+            self.result.bytes_read += block.size * matrix.side.source.dtype.itemsize
+            if kept is not None:
+                kept.append(block)
+            yield block
+        if spec.checksum not in (None, checksum):
+            raise source_changed(matrix.side.source.name)
+        self.result.checksums[tile] = checksum
+
+    def _read_block(self, rows: range, buffers: Buffers) -> Array:
+        matrix, offset = self._job.matrix, self._job.offset
+        columns = range(matrix.inner.size)
+        if offset is None:
+            return matrix.read(rows, columns, self._job.plain, buffers, "block")
+        # In the stored precision, and before gaps become 0.
+        exact = np.result_type(matrix.side.source.dtype, self._job.plain)
+        block = replace(matrix, skipna=False).read(rows, columns, exact, buffers, "block")
+        block -= offset if len(offset) == 1 else offset[rows.start : rows.stop]
+        if matrix.skipna:
+            np.copyto(block, 0, where=np.isnan(block))
+        return block.astype(self._job.plain, copy=False)
+
+    @property
+    def _slab_rows(self) -> int:
+        return max(1, _BLOCK_BYTES // (self._job.matrix.inner.size * self._job.coded.itemsize))
+
+    def _slabs(self, blocks: Iterable[Array]) -> Iterator[tuple[slice, Array]]:
+        start, step = 0, self._slab_rows
+        for block in blocks:
+            for first in range(0, len(block), step):
+                self._checkpoint()
+                slab = block[first : first + step]
+                yield slice(start, start + len(slab)), slab
+                start += len(slab)
+
+    def _as(self, dtype: DType, slab: Array) -> Array:
+        return converted(slab, dtype, self._buffers)
+
+    def _checkpoint(self) -> None:
+        if internals.is_released(self._worker, self._key):
+            raise ClusterError("the task was released")
+
+    def _require_room(self, size: int) -> None:
+        limit = self._worker.memory_manager.memory_limit
+        if limit and (used := psutil.Process().memory_info().rss) + size > _FULLEST * limit:
+            raise StorageError(
+                f"worker {self._worker.name} uses {format_size(used)} of {format_size(limit)}, "
+                f"and has no room for a share of {format_size(size)}; free some memory"
+            )
+
+
+def source_changed(name: str) -> StorageError:
+    return StorageError(f"{name} has changed since it was first read; load it again")
