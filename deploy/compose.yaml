@@ -1,4 +1,4 @@
-# A Prefect server, a Dask scheduler, its workers and the two deployments on one host.
+# A Prefect server, a Dask scheduler, its workers and the deployments on one host.
 # Neither server asks for a password, so their ports are published on loopback only.
 name: hcmm
 

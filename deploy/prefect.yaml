@@ -11,6 +11,11 @@ deployments:
     work_pool:
       name: hcmm
 
+  - name: pooled
+    entrypoint: hcmm_flows.svd.coded_svd
+    work_pool:
+      name: hcmm
+
   - name: pooled-nightly
     entrypoint: hcmm_flows.batch.coded_matmul_batch
     work_pool:

@@ -16,7 +16,7 @@ from prefect.artifacts import (
 )
 
 from hcmm_dask import Plan, Report
-from hcmm_dask.staged import Progress, markdown, timeline_svg
+from hcmm_dask.staged import Progress, SvdReport, markdown, timeline_svg
 
 _SECONDS_BETWEEN_UPDATES = 1.0
 _LAST_UPDATE_SECONDS = 10.0
@@ -45,6 +45,11 @@ def publish_report(report: Report, name: str) -> None:
         "hcmm-timeline",
         f"Timeline of {markdown.escape(name)}",
     )
+
+
+def publish_decomposition(report: SvdReport, name: str) -> None:
+    title = f"Summary of {markdown.escape(name)}"
+    create_markdown_artifact(markdown.svd_markdown(report), "hcmm-summary", title)
 
 
 @contextmanager

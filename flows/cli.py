@@ -40,7 +40,7 @@ def hcmm_flows() -> None:
 @click.option("--prefect-api", metavar="URL", help="Use this Prefect server, and start none.")
 @click.option("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler, and start none.")
 def up(port: int | None, prefect_api: str | None, scheduler: str | None) -> None:
-    """Start a Prefect server, a Dask cluster and the two deployments, until Ctrl-C.
+    """Start a Prefect server, a Dask cluster and the deployments, until Ctrl-C.
 
     Relative paths in a run's parameters start from the current folder. Runs, schedules and the
     deployments' parameters are kept in PREFECT_HOME, by default ~/.prefect.
@@ -106,7 +106,7 @@ def _welcome(api: str, scheduler: str, pages: dict[str, str], scratch: Path) -> 
         "Prefect": api.rstrip("/").removesuffix("/api"),
         **pages,
         "Dask scheduler": scheduler,
-        "Deployments": "coded-matmul/on-demand, coded-matmul-batch/nightly",
+        "Deployments": "coded-matmul/on-demand, coded-matmul-batch/nightly, coded-svd/on-demand",
         "Relative paths": f"start from {printable(str(Path.cwd()))}",
     }
     return "\n".join(

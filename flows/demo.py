@@ -1,6 +1,7 @@
-"""What `make demo` runs: the flow on real data, then on a large product with a frozen worker."""
+"""What `make demo` runs: the flow twice, and a persisted matrix round a frozen worker."""
 
 import os
+import shutil
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
-from hcmm_dask import HcmmError, InputError, Report
+from hcmm_dask import HcmmError, InputError, Report, persist
 from hcmm_dask.cli.terminal import run_command
 from hcmm_dask.lab.testing.errors import largest_error
 from hcmm_dask.lab.testing.faults import FaultyWorkers
@@ -27,7 +28,7 @@ SIZE, WORKERS, VICTIM = 6000, 4, "worker-1"
 
 @click.command()
 def demo() -> None:
-    """Run the flow coded-matmul twice on a local cluster, and check both products."""
+    """Run the flow coded-matmul twice on a local cluster, then persist, and check every product."""
     if not DIGITS.exists():
         raise InputError(f"there is no {DIGITS} here; run the demo from the top of a checkout")
     _announce(f"Starting a Prefect server and {WORKERS} Dask workers")
@@ -52,6 +53,9 @@ def demo() -> None:
         with _frozen_once_busy(workers, VICTIM):
             report = _run_flow(workers, scratch / "a.zarr", scratch / "b.zarr", "large.zarr")
         _check(report, a, b)
+
+        _announce(f"3. The same A, held in memory with parity; {VICTIM} freezes and A is deleted")
+        _decode_round_a_frozen_worker(workers, scratch / "a.zarr", a)
     _announce(f"Both products are in {RESULTS}. `make up` starts the same stack to stay.")
 
 
@@ -74,6 +78,17 @@ def _run_flow(workers: FaultyWorkers, a: Path, b: Path, name: str, **options: An
     )
     click.echo(report)
     return report
+
+
+def _decode_round_a_frozen_worker(workers: FaultyWorkers, path: Path, a: NDArray[Any]) -> None:
+    thin = np.random.default_rng(2).standard_normal((SIZE, 8), dtype=np.float32)
+    with persist(path, client=workers.client) as matrix, workers.frozen(VICTIM):
+        shutil.rmtree(path)
+        errors = largest_error(matrix @ thin, a, thin), largest_error(matrix.T @ thin, a.T, thin)
+        click.echo(matrix.report)
+    if not max(errors) <= 1e-4:
+        raise HcmmError(f"A @ x and A.T @ x are off NumPy's by {max(errors):.1e}, over 1e-4")
+    click.secho(f"A @ x and A.T @ x agree with NumPy to {max(errors):.1e}", fg="green")
 
 
 @contextmanager

@@ -12,8 +12,6 @@ from hcmm_dask.staged import DEFAULT_TIMEOUT, Multiplication, cluster_for
 from . import parameters as shared
 from . import stages
 
-_OPERAND = "A path or URL of a Zarr, NetCDF, HDF5 or .npy array, with #variable to choose one."
-
 
 def _run_name() -> str:
     a, b, out = (stages.short_name(str(flow_run.parameters[key])) for key in ("a", "b", "out"))
@@ -22,13 +20,11 @@ def _run_name() -> str:
 
 @flow(name="coded-matmul", flow_run_name=_run_name)
 def coded_matmul(
-    a: Annotated[str, Field(description=f"The left operand. {_OPERAND}")],
-    b: Annotated[str, Field(description=f"The right operand. {_OPERAND}")],
+    a: Annotated[str, Field(description=f"The left operand. {shared.OPERAND}")],
+    b: Annotated[str, Field(description=f"The right operand. {shared.OPERAND}")],
     out: Annotated[str, Field(description="A path or URL for the product, a Zarr group.")],
     *,
-    overwrite: Annotated[
-        bool, Field(description="Replace an earlier product, once the new one is whole.")
-    ] = False,
+    overwrite: shared.Overwrite = False,
     scheduler: shared.Scheduler = None,
     transpose_a: shared.TransposeA = False,
     transpose_b: shared.TransposeB = False,
@@ -43,9 +39,7 @@ def coded_matmul(
     code: shared.Code = "khatri-rao",
     profile: shared.Profile = None,
     losses: shared.Losses = None,
-    history: Annotated[
-        str | None, Field(description="A JSON file of an earlier run's report, to tune this run.")
-    ] = None,
+    history: shared.History = None,
 ) -> Report:
     """Multiply two stored arrays on a Dask cluster, without waiting for its stragglers.
 

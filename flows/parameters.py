@@ -1,4 +1,4 @@
-"""The parameters that both flows share, as Prefect's form shows them, and their parsing."""
+"""The parameters that the flows share, as Prefect's form shows them, and their parsing."""
 
 import json
 from collections.abc import Mapping
@@ -12,6 +12,13 @@ from hcmm_dask import InputError
 from hcmm_dask.staged import CodeName, Keywords, Options, parse_options
 from hcmm_dask.staged import Scheme as SchemeName
 
+OPERAND = "A path or URL of a Zarr, NetCDF, HDF5 or .npy array, with #variable to choose one."
+Overwrite = Annotated[
+    bool, Field(description="Replace an earlier result, once the new one is whole.")
+]
+History = Annotated[
+    str | None, Field(description="A JSON file of an earlier run's report, to tune this run.")
+]
 Scheduler = Annotated[
     str | None,
     Field(
@@ -60,14 +67,14 @@ StorageSecret = Annotated[
 ]
 
 
-def options_from(parameters: Mapping[str, Any]) -> Options:
+def options_from(parameters: Mapping[str, Any], keywords: Any = Keywords) -> Options:
     """The options among a flow's parameters, with the secret that they name."""
-    given = {name: parameters[name] for name in parameters.keys() & Keywords.__optional_keys__}
+    given = {name: parameters[name] for name in parameters.keys() & keywords.__optional_keys__}
     # A field that was cleared in the form arrives as an empty string.
     given = {name: value for name, value in given.items() if value != ""}
     if name := parameters["storage_secret"]:
         given["storage_options"] = _storage_options(name)
-    return parse_options(given)
+    return parse_options(given, keywords)
 
 
 def _storage_options(name: str) -> Mapping[str, Any]:

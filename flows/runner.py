@@ -15,6 +15,7 @@ from hcmm_dask.staged import redact
 
 from .batch import coded_matmul_batch
 from .matmul import coded_matmul
+from .svd import coded_svd
 
 _POLL_SECONDS = 1
 
@@ -26,6 +27,7 @@ async def serve(verdict: Path) -> None:
     try:
         for deployment in (
             await _deployment(coded_matmul, "on-demand"),
+            await _deployment(coded_svd, "on-demand"),
             await _deployment(coded_matmul_batch, "nightly", concurrency_limit=1),
         ):
             await runner.add_deployment(deployment)  # type: ignore[misc]

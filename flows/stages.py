@@ -10,7 +10,7 @@ from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State
 
 from hcmm_dask import HcmmError, InputError, Report, staged
-from hcmm_dask.staged import CorruptDataError, Multiplication, shown
+from hcmm_dask.staged import CorruptDataError, Decomposition, Multiplication, SvdReport, shown
 
 from . import artifacts
 
@@ -53,7 +53,7 @@ def _stage(function: Callable[P, R]) -> Callable[P, R]:
 
 
 @_stage
-def inspect(product: Multiplication) -> bool:
+def inspect(product: Multiplication | Decomposition) -> bool:
     """Refuse bad operands before a cluster is reached, and say if the output is up to date."""
     return product.is_up_to_date()
 
@@ -84,6 +84,14 @@ def multiply(product: Multiplication, cluster: Client | str) -> Report:
 def report(product: Multiplication, made: Report) -> None:
     get_run_logger().info("%s", made)
     artifacts.publish_report(made, short_name(product.out))
+
+
+@_stage
+def decompose(product: Decomposition, cluster: Client | str) -> SvdReport:
+    made = product.run(cluster)
+    get_run_logger().info("%s", made)
+    artifacts.publish_decomposition(made, short_name(product.out))
+    return made
 
 
 def _without_traceback(record: logging.LogRecord) -> bool:

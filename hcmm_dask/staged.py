@@ -15,23 +15,34 @@ from hcmm_dask.cluster.session import Session
 from hcmm_dask.coding.codes import CodeName
 from hcmm_dask.dashboard.feed import dashboard_links
 from hcmm_dask.errors import CorruptDataError
+from hcmm_dask.held.decomposition import Decomposition
 from hcmm_dask.multiplication import Multiplication
-from hcmm_dask.options import DEFAULT_TIMEOUT, Keywords, Options, parse_options
+from hcmm_dask.options import (
+    DEFAULT_REDUNDANCY,
+    DEFAULT_TIMEOUT,
+    Keywords,
+    Options,
+    StoredSvdKeywords,
+    parse_options,
+)
 from hcmm_dask.output.provenance import STAGE_SUFFIX
 from hcmm_dask.planning.plan import counted
 from hcmm_dask.planning.problem import Scheme
 from hcmm_dask.report import markdown
 from hcmm_dask.report.history import History, load_history
 from hcmm_dask.report.records import Progress, printable
+from hcmm_dask.report.report import SvdReport
 from hcmm_dask.report.timeline import timeline_svg
 from hcmm_dask.storage.credentials import redact
 from hcmm_dask.storage.locations import is_url, parse_location
 
 __all__ = [
+    "DEFAULT_REDUNDANCY",
     "DEFAULT_TIMEOUT",
     "LOOPBACK",
     "CodeName",
     "CorruptDataError",
+    "Decomposition",
     "History",
     "Keywords",
     "LocalWorkers",
@@ -39,6 +50,8 @@ __all__ = [
     "Options",
     "Progress",
     "Scheme",
+    "StoredSvdKeywords",
+    "SvdReport",
     "cluster_for",
     "connect",
     "counted",

@@ -15,7 +15,7 @@ class _Commands(click.Group):
     """Each command is a module of its name, which is imported only when it is called for."""
 
     def list_commands(self, context: click.Context) -> list[str]:
-        return ["bench", "multiply", "paper", "plan", "simulate", "verify"]
+        return ["bench", "multiply", "paper", "plan", "simulate", "svd", "verify"]
 
     def get_command(self, context: click.Context, name: str) -> click.Command | None:
         if name not in self.list_commands(context):

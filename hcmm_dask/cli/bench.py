@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 import os
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import click
 
 from hcmm_dask.cli.terminal import json_flag, show
 from hcmm_dask.errors import InputError
-from hcmm_dask.lab.bench.cases import SCENARIOS, SHAPES, Scenario
+from hcmm_dask.lab.bench.cases import HELD_SCENARIOS, SCENARIOS, SHAPES, HeldJob, Scenario
 
 _DEFAULT_WORKERS, _MOST_WORKERS = 8, 64
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
@@ -40,9 +41,16 @@ def _plot_file(context: click.Context, flag: click.Parameter, path: Path | None)
     help="May be repeated. Default: all.",
 )
 @click.option(
+    "--job",
+    "jobs",
+    type=click.Choice(get_args(HeldJob)),
+    multiple=True,
+    help="Race the schemes of persist or svd, in place of --shape. May be repeated.",
+)
+@click.option(
     "--scenario",
     "scenarios",
-    type=click.Choice(SCENARIOS),
+    type=click.Choice(list(dict.fromkeys([*SCENARIOS, *HELD_SCENARIOS]))),
     multiple=True,
     help="May be repeated. Default: all for square, and healthy for the other shapes.",
 )
@@ -86,6 +94,7 @@ def _plot_file(context: click.Context, flag: click.Parameter, path: Path | None)
 @json_flag
 def bench(
     shapes: tuple[str, ...],
+    jobs: tuple[HeldJob, ...],
     scenarios: tuple[Scenario, ...],
     workers: int | None,
     plot: Path | None,
@@ -97,9 +106,16 @@ def bench(
     Without --scheduler, it emulates a cluster with stragglers on this machine (Linux only), which
     should be otherwise idle. It takes some minutes and prints a Markdown table.
     """
-    from hcmm_dask.lab.bench import results as bench_results
+    from hcmm_dask.lab.bench.held_race import HeldResults, run_held
     from hcmm_dask.lab.bench.race import Settings, run_bench
+    from hcmm_dask.lab.bench.results import BenchResults
 
+    known = HELD_SCENARIOS if jobs else SCENARIOS
+    if (jobs and shapes) or not set(scenarios) <= set(known):
+        raise InputError(
+            f"--{'job' if jobs else 'shape'} goes with the scenarios {', '.join(known)}, "
+            f"and without --{'shape' if jobs else 'job'}"
+        )
     if options["scheduler"] is not None:
         if workers or set(scenarios) - {"healthy"}:
             raise InputError(
@@ -114,7 +130,12 @@ def bench(
         workers=workers or _DEFAULT_WORKERS,
         **options,
     )
-    results = run_bench(settings, lambda news: click.echo(news, err=True))
+    tell = partial(click.echo, err=True)
+    results: HeldResults | BenchResults = (
+        run_held(settings, list(dict.fromkeys(jobs)), settings.scenarios or list(known), tell)
+        if jobs
+        else run_bench(settings, tell)
+    )
     show(results, as_json)
     if plot is not None:
-        bench_results.plot(results, plot)
+        results.plot(plot)

@@ -35,23 +35,23 @@ def _together(*decorators: Callable[[F], F]) -> Callable[[F], F]:
     return apply
 
 
-product_flags = _together(
+def dim_flag(meaning: str) -> Callable[[F], F]:
+    return click.option(
+        "--dim",
+        multiple=True,
+        metavar="NAME",
+        callback=lambda context, flag, names: names or None,
+        help=f"{meaning} May be repeated.",
+    )
+
+
+running_flags = _together(
     click.option(
         "--scheduler",
         "client",
         metavar="ADDRESS",
         help="A Dask scheduler. Default: a local cluster.",
     ),
-    click.option("--transpose-a", is_flag=True, help="Use the transpose of A."),
-    click.option("--transpose-b", is_flag=True, help="Use the transpose of B."),
-    click.option(
-        "--dim",
-        multiple=True,
-        metavar="NAME",
-        callback=lambda context, flag, names: names or None,
-        help="Sum over this named dimension, aligned by label. May be repeated.",
-    ),
-    click.option("--skipna", is_flag=True, help="Count NaN as 0."),
     click.option("--tolerance", type=float, help="Error allowed, over the row and column norms."),
     click.option(
         "--timeout",
@@ -64,11 +64,24 @@ product_flags = _together(
     ),
     json_flag,
 )
-strategy_flags = _together(
-    click.option("--dtype", metavar="DTYPE", help="The product's dtype, such as float64."),
+product_flags = _together(
+    click.option("--transpose-a", is_flag=True, help="Use the transpose of A."),
+    click.option("--transpose-b", is_flag=True, help="Use the transpose of B."),
+    dim_flag("Sum over this named dimension, aligned by label."),
+    click.option("--skipna", is_flag=True, help="Count NaN as 0."),
+    running_flags,
+)
+scheme_flags = _together(
+    click.option("--dtype", metavar="DTYPE", help="The result's dtype, such as float64."),
     click.option("--scheme", type=click.Choice(get_args(Scheme)), help="Default: adaptive."),
     click.option("--code", type=click.Choice(get_args(CodeName)), help="Default: khatri-rao."),
+    click.option("--history", metavar="FILE", help="An earlier run's --json, to tune this one."),
+)
+strategy_flags = _together(
+    scheme_flags,
     click.option("--profile", metavar="K1,K2,…", help="Tiles in each layer. Default: chosen."),
     click.option("--losses", type=int, help="Lost workers that a chosen profile allows for."),
-    click.option("--history", metavar="FILE", help="An earlier run's --json, to tune this one."),
+)
+overwrite_flag = click.option(
+    "--overwrite", is_flag=True, help="Replace an earlier result once this one is whole."
 )

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from hcmm_dask.cli.flags import product_flags, strategy_flags
+from hcmm_dask.cli.flags import overwrite_flag, product_flags, strategy_flags
 from hcmm_dask.cli.terminal import progress_bar, show
 from hcmm_dask.multiplication import Multiplication
 from hcmm_dask.options import parse_options
@@ -20,9 +20,7 @@ from hcmm_dask.report.report_file import report_path, write_report
 @product_flags
 @strategy_flags
 @click.option("--verify", is_flag=True, help="Check every result on another worker.")
-@click.option(
-    "--overwrite", is_flag=True, help="Replace an earlier product once this one is whole."
-)
+@overwrite_flag
 @click.option("--report", "page", metavar="FILE", help="Also write a report of the run, as HTML.")
 def multiply(
     a: str, b: str, out: str, client: str | None, as_json: bool, page: str | None, **options: Any

@@ -7,7 +7,6 @@ loads lost shares again between products.
 from __future__ import annotations
 
 import atexit
-import itertools
 import math
 import threading
 import time
@@ -25,11 +24,9 @@ from hcmm_dask.cluster.share_index import Pending, ShareIndex
 from hcmm_dask.coding.thin import ThinProduct, Tiles
 from hcmm_dask.dashboard.feed import Feed
 from hcmm_dask.dispatch.coordinator import Coordinator
-from hcmm_dask.dispatch.forward import ForwardPass
 from hcmm_dask.dispatch.holdings import Holdings
 from hcmm_dask.dispatch.messages import Apply, Load, Work
 from hcmm_dask.dispatch.resident import ResidentPolicy
-from hcmm_dask.dispatch.transposed import TransposedPass
 from hcmm_dask.errors import ClusterError, HcmmError, InputError
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.numerics.precision import Precision
@@ -73,7 +70,7 @@ class ResidentRun:
         self._driver = session.driver(self._graph, patient, time.monotonic())
         self._loaded: Future[None] = Future()
         self._ended: Future[None] = Future()
-        self._numbers, self._products = itertools.count(), 0
+        self._products = 0
         self._waiting_since = self._load_seconds = 0.0
         self._last_report: OperatorReport | None = None
         self._one_at_a_time = threading.Lock()
@@ -147,15 +144,12 @@ class ResidentRun:
 
     def _begin(self, pending: Pending) -> None:
         self._index.pending, self._waiting_since = pending, self._driver.now
-        product, number = pending.product, next(self._numbers)
-        kind = TransposedPass if product.transposed and product.coded else ForwardPass
-        reading = self._estimate(Load(self._placement.plain(0, 0), "")).read
-        self._policy.current = kind(
-            number,
-            self._holdings,
+        self._policy.now, product = self._driver.now, pending.product
+        reading = self._estimate(Apply(self._placement.plain(0, 0), "", 0, held=False)).read
+        self._policy.begin_pass(
+            product.transposed,
             self._index.is_accurate if product.coded else None,
             reading * self._coordinator.pool.typical_pace,
-            self._driver.now,
         )
 
     def _end(self) -> None:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
+from hcmm_dask.dispatch.forward import ForwardPass
 from hcmm_dask.dispatch.holdings import Holdings
+from hcmm_dask.dispatch.layers import IsAccurate
 from hcmm_dask.dispatch.messages import Apply, Load, Multiply, Work
 from hcmm_dask.dispatch.passes import Pass
 from hcmm_dask.dispatch.policy import Deadline, FollowUp, Offer, Policy, Review
+from hcmm_dask.dispatch.transposed import TransposedPass
 
 
 class ResidentPolicy(Policy):
@@ -18,6 +22,7 @@ class ResidentPolicy(Policy):
         self.holdings = holdings
         self.current: Pass | None = None
         self.closed = False
+        self._numbers = itertools.count()
         self._withdrawn: list[Work] = []
 
     @property
@@ -29,6 +34,16 @@ class ResidentPolicy(Policy):
         return min(
             self.holdings.next_review, self.current.next_review if self.current else math.inf
         )
+
+    def begin_pass(
+        self, transposed: bool, is_accurate: IsAccurate | None, reading_seconds: float
+    ) -> Pass:
+        """Without `is_accurate` nothing is decoded, and then the direction makes no difference."""
+        kind = TransposedPass if transposed and is_accurate else ForwardPass
+        self.current = kind(
+            next(self._numbers), self.holdings, is_accurate, reading_seconds, self.now
+        )
+        return self.current
 
     def end_pass(self) -> None:
         """Whether it is complete or not."""

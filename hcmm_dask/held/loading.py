@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 import time
 import uuid
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from typing import Literal
 
 import numpy as np
+from distributed import Client
 
 from hcmm_dask.cluster.resident import ResidentRun
 from hcmm_dask.cluster.session import Session
@@ -56,22 +58,18 @@ def load(
     *,
     offset: Array | None = None,
     residence: Literal["memory", "storage", "either"] = "memory",
+    prepare: Callable[[Client], None] = lambda client: None,
 ) -> HeldMatrix:
-    """`resources` are closed with the matrix. `offset` is taken off its values as they are read."""
+    """`resources` are closed with the matrix. `offset` is taken off its values as they are read.
+
+    `prepare` stores an operand that is not stored yet, once it is known to fit.
+    """
     with resources:
         source, precision = side.source, working_precision(side.source.dtype, options)
         stock = stock_of(side, precision, shifted=offset is not None)
         placement, seated = _placed(session, stock, options, residence)
-        shapes = (tuple(source.shape[axis] for axis in axes) for axes in (side.outer, side.inner))
-        rows, inner = (Axis(shape, shape) for shape in shapes)
-        job = ResidentJob(
-            token=uuid.uuid4().hex,
-            matrix=Matrix(side, rows, inner, options.skipna),
-            plain=_plain_dtype(side, precision, offset is not None),
-            coded=precision.coded,
-            chunk_rows=stock.chunk_rows,
-            offset=offset,
-        )
+        prepare(session.client)
+        job = job_for(side, precision, options, offset)
         before = source.fingerprint()
         run = ResidentRun(session, job, placement, seated, precision, options, resources.pop_all())
     try:
@@ -82,6 +80,21 @@ def load(
         run.close()
         raise
     return HeldMatrix(run, source.dtype, precision, options)
+
+
+def job_for(
+    side: Side, precision: Precision, options: Options, offset: Array | None
+) -> ResidentJob:
+    shapes = (tuple(side.source.shape[axis] for axis in axes) for axes in (side.outer, side.inner))
+    rows, inner = (Axis(shape, shape) for shape in shapes)
+    return ResidentJob(
+        token=uuid.uuid4().hex,
+        matrix=Matrix(side, rows, inner, options.skipna),
+        plain=_plain_dtype(side, precision, offset is not None),
+        coded=precision.coded,
+        chunk_rows=stock_of(side, precision).chunk_rows,
+        offset=offset,
+    )
 
 
 def _plain_dtype(side: Side, precision: Precision, shifted: bool) -> DType:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import weakref
 from contextlib import ExitStack, closing
+from functools import partial
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -81,9 +82,12 @@ def persisted(a: object, options: Options, client: object) -> PersistedMatrix:
         working_precision(source.dtype, options)
         *outer, inner = range(len(source.shape))
         session = stack.enter_context(Session.open(client))
-        store(inputs, options, session.client)
         matrix = load(
-            session, as_stored(Side(source, tuple(outer), (inner,))), options, stack.pop_all()
+            session,
+            as_stored(Side(source, tuple(outer), (inner,))),
+            options,
+            stack.pop_all(),
+            prepare=partial(store, inputs, options),
         )
     weakref.finalize(matrix, matrix.run.close, wait=False).atexit = False
     return PersistedMatrix(matrix)

@@ -17,6 +17,7 @@ from typing import Any, get_args
 import numpy as np
 import zarr
 
+from hcmm_dask.api import persist
 from hcmm_dask.lab.testing.errors import largest_error
 from hcmm_dask.lab.testing.faults import FaultyWorkers, Paced
 from hcmm_dask.multiplication import Multiplication
@@ -28,6 +29,8 @@ _SHARE_SECONDS = 0.04
 _MEAN_SECONDS_BETWEEN_FAULTS = 0.12
 _HANG_SECONDS = 60
 _FAULTS = {"freeze": 6, "thaw": 3, "kill": 1}  # by weight; each kill is followed by a restart
+_PART_PERSISTED, _PRODUCTS = 1 / 3, 12
+_HELD_SHAPES = (900, 40), (7000, 1500)
 _SHAPES = (311, 200, 257), (40, 30_000, 9), (600, 50, 600)
 
 
@@ -40,6 +43,13 @@ class _Saboteur(threading.Thread):
         names = sorted(member.name for member in workers.members().values())
         self._victims = draw.sample(names, len(names) - 1)
         self.finished = threading.Event()
+
+    def __enter__(self) -> None:
+        self.start()
+
+    def __exit__(self, *error: object) -> None:
+        self.finished.set()
+        self.join()
 
     def run(self) -> None:
         delay = self._draw.uniform(0, _MEAN_SECONDS_BETWEEN_FAULTS)
@@ -59,7 +69,8 @@ def soak(runs: int, seed: int = 0) -> Counter[str]:
     draw, tally = random.Random(seed), Counter[str]()
     with FaultyWorkers(_WORKERS, 1) as workers, tempfile.TemporaryDirectory() as folder:
         for _ in range(runs):
-            _run_once(workers, Path(folder), draw, tally)
+            run = _persist_once if draw.random() < _PART_PERSISTED else _run_once
+            run(workers, Path(folder), draw, tally)
             workers.thaw(*workers.processes)
             while _living(workers) < _WORKERS - 2:
                 time.sleep(0.05)
@@ -84,21 +95,37 @@ def _run_once(
         "overwrite": True,
         "timeout": _HANG_SECONDS,
     }
-    saboteur = _Saboteur(workers, draw, tally)
-    saboteur.start()
-    try:
+    with _Saboteur(workers, draw, tally):
         paths = folder / "a", folder / "b", folder / "c"
         session = Paced(_SHARE_SECONDS).session(workers.client)
         report = Multiplication(*paths, parse_options(options)).run(session)
-    finally:
-        saboteur.finished.set()
-        saboteur.join()
     product = np.asarray(zarr.open_array(folder / "c/product")[...])
     if not largest_error(product, a, b) <= report.plan.tolerance:
         raise AssertionError(f"wrong product of shape {m, k, n} with {options}")
     tally.update(runs=1, tiles=report.tiles, decoded=report.tiles_decoded)
     tally["runs with stragglers"] += bool(report.stragglers)
     tally["longest run in ms"] = max(tally["longest run in ms"], round(1000 * report.seconds))
+
+
+def _persist_once(
+    workers: FaultyWorkers, folder: Path, draw: random.Random, tally: Counter[str]
+) -> None:
+    values = np.random.default_rng(draw.getrandbits(32))
+    a, scheme = values.standard_normal(draw.choice(_HELD_SHAPES)), draw.choice(get_args(Scheme))
+    np.save(folder / "held.npy", a)
+    with (
+        _Saboteur(workers, draw, tally),
+        persist(
+            folder / "held.npy", client=workers.client, scheme=scheme, timeout=_HANG_SECONDS
+        ) as op,
+    ):
+        for _ in range(_PRODUCTS):
+            held, plain = draw.choice([(op, a), (op.T, a.T)])
+            thin = values.standard_normal((plain.shape[1], 3))
+            if not largest_error(held @ thin, plain, thin) <= 1e-12:
+                raise AssertionError(f"wrong product of a held {plain.shape} with {scheme}")
+        report = op.report
+    tally.update(runs=1, persisted=1, tiles=report.tiles, decoded=report.tiles_decoded)
 
 
 if __name__ == "__main__":

@@ -19,8 +19,8 @@ from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.numerics.precision import DType, epsilon, widest
 
 EXTRA_COLUMNS = 10
-_SETTLED = 2e-4
-"""Of a singular value: its last change, or all changes to come if they shrink as they have."""
+_SETTLED = 1e-3
+"""The estimated error of a singular value before the last iteration, which lowers it again."""
 _NOISE = 20  # times eps and the largest value: what rounding in the products moves any value by
 _MOST_BLOCKS, _BASIS_BYTES = 12, 2**30
 MOST_ITERATIONS = 300
@@ -48,19 +48,21 @@ def leading_triplets(
     width = min(rank + EXTRA_COLUMNS, columns)
     most = width * min(_MOST_BLOCKS, max(3, _BASIS_BYTES // (rows * width * dtype.itemsize)))
     basis, images = np.empty((rows, 0), dtype), np.empty((columns, 0), widest(dtype))
-    right, progress = random.standard_normal((columns, width)), _Progress(rank, epsilon(dtype))
+    right, values, settled = random.standard_normal((columns, width)), np.empty(0), False
     for _ in range(MOST_ITERATIONS):
-        block = apply(right[:, : min(width, rows - basis.shape[1])].astype(dtype))
-        block = _orthonormal(block, basis, random)
+        block = _outside(apply(right[:, :width].astype(dtype)), basis)
+        if values.size:
+            residuals = np.linalg.norm(block.astype(widest(dtype)), axis=0)
+            settled = _are_settled(residuals, values[:width], rank, epsilon(dtype))
+        block = _orthonormal(block[:, : rows - basis.shape[1]], basis, random)
         basis, images = np.hstack([basis, block]), np.hstack([images, adjoint(block)])
         right, values, mixture = scipy.linalg.svd(images, full_matrices=False)
-        if settled := progress.has_settled(values) or basis.shape[1] == rows:
+        if settled := settled or basis.shape[1] == rows:
             break
         if basis.shape[1] + width > most:
             kept = mixture[: most // 2].conj().T
             basis, images = basis @ kept.astype(dtype), images @ kept
-    else:
-        right, values, mixture = scipy.linalg.svd(images, full_matrices=False)
+            mixture = np.eye(kept.shape[1])
     u, vt = basis @ mixture[:rank].conj().T.astype(dtype), right[:, :rank].conj().T
     return Triplets(u, values[:rank].astype(u.real.dtype), vt.astype(dtype), settled)
 
@@ -76,32 +78,28 @@ def with_fixed_signs(u: Array, vt: Array) -> tuple[Array, Array]:
     return u * phases, vt * phases.conj()[:, None]
 
 
-class _Progress:
-    def __init__(self, rank: int, eps: float) -> None:
-        self._rank, self._eps = rank, eps
-        self._values: Array | None = None
-        self._change = math.inf
+def _are_settled(residuals: Array, values: Array, rank: int, eps: float) -> bool:
+    """A value is off by no more than its residual, and by far less if a gap parts it from the
+    values that the iteration does not follow."""
+    wanted = values[:rank]
+    residuals = np.maximum(residuals[:rank] - _NOISE * eps * values[0], 0)
+    gaps = np.maximum(wanted - values[-1], residuals)
+    return bool((residuals**2 <= _SETTLED * wanted * gaps).all())
 
-    def has_settled(self, values: Array) -> bool:
-        earlier, self._values = self._values, values[: self._rank]
-        if earlier is None:
-            return False
-        moved = np.maximum(abs(self._values - earlier) - _NOISE * self._eps * values[0], 0)
-        change = float(np.divide(moved, self._values, out=moved, where=self._values > 0).max())
-        ratio, self._change = min(change / max(self._change, 1e-300), 0.95), change
-        return change * max(1, ratio / (1 - ratio)) < _SETTLED
+
+def _outside(block: Array, basis: Array) -> Array:
+    return np.asarray(block - basis @ (basis.conj().T @ block))
 
 
 def _orthonormal(block: Array, basis: Array, random: np.random.Generator) -> Array:
-    """As many columns, orthogonal to `basis`. Random ones stand in where the block has no more."""
+    """As many columns, still outside `basis`. Random ones stand in where the block has no more."""
     for attempt in itertools.count():
-        block = block - basis @ (basis.conj().T @ block)
         block, triangle = scipy.linalg.qr(block, mode="economic", check_finite=False)
         weak = abs(np.diagonal(triangle)) < 0.5
-        if attempt and not weak.any():
+        if not basis.size or (attempt and not weak.any()):
             break
         if attempt > 1:
-            block[:, weak] = random.standard_normal((len(block), weak.sum())) / math.sqrt(
-                len(block)
-            )
+            noise = random.standard_normal((len(block), weak.sum()))
+            block[:, weak] = noise / math.sqrt(len(block))
+        block = _outside(block, basis)
     return block

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from hcmm_dask.planning.plan import Plan, counted, format_shape, format_size, plan_rows
 from hcmm_dask.report.records import LayerReport, RunRecord, WorkerReport, printable
+from hcmm_dask.report.report import SvdReport
 
 _MARKUP = re.compile(r"[\\`*_~\[\]<>&|$@#!]|:(?=/)|(?<=www)\.", re.IGNORECASE)
 _ROWS_SHOWN = 100
@@ -30,20 +31,13 @@ def plan_markdown(plan: Plan) -> str:
 
 def summary_markdown(report: RunRecord) -> str:
     product = f"{format_shape(report.plan.shape)} {report.plan.dtype}"
-    # Stragglers come first, so that a long table is never cut before them.
-    workers = sorted(report.workers, key=lambda worker: (not worker.trouble, worker.name))
     return "\n\n".join(
         [
             f"Wrote {escape(report.output)} ({product}) in **{report.seconds:.2f} s**.",
             f"{counted(report.tiles, 'tile')}: {report.tiles_decoded:,} decoded, "
             f"{report.tiles_resumed:,} resumed. Read {format_size(report.bytes_read)} and "
             f"wrote {format_size(report.bytes_written)}.",
-            "### Workers",
-            table(
-                ("Worker", "Threads", "Shares", "Busy", "Speed", "Trouble"),
-                map(_worker_row, workers),
-                _ROWS_SHOWN,
-            ),
+            _workers_markdown(report.workers),
             "### Layers",
             table(
                 ("Layer", "Rows", "Columns", "Tiles", "Shares", "Decoded"),
@@ -52,6 +46,28 @@ def summary_markdown(report: RunRecord) -> str:
             ),
         ]
     )
+
+
+def svd_markdown(report: SvdReport) -> str:
+    matrix, values = report.matrix, enumerate(report.singular_values)
+    return "\n\n".join(
+        [
+            f"Wrote {escape(report.output)} in **{report.seconds:.2f} s**.",
+            f"{counted(matrix.products, 'product')} of {counted(matrix.tiles, 'tile')} in all: "
+            f"{matrix.tiles_decoded:,} decoded, {matrix.tiles_read:,} read from storage.",
+            table(
+                ("Mode", "Singular value"), ((str(n), f"{s:.6g}") for n, s in values), _ROWS_SHOWN
+            ),
+            _workers_markdown(matrix.workers),
+        ]
+    )
+
+
+def _workers_markdown(workers: Sequence[WorkerReport]) -> str:
+    # Stragglers come first, so that a long table is never cut before them.
+    rows = map(_worker_row, sorted(workers, key=lambda worker: (not worker.trouble, worker.name)))
+    heading = "Worker", "Threads", "Shares", "Busy", "Speed", "Trouble"
+    return f"### Workers\n\n{table(heading, rows, _ROWS_SHOWN)}"
 
 
 def _worker_row(worker: WorkerReport) -> tuple[str, ...]:

@@ -9,6 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 from playwright.sync_api import expect
 
+import hcmm_dask as hcmm
 from hcmm_dask.dashboard.feed import FEED, Feed, Snapshot
 from hcmm_dask.dashboard.page import (
     ENDED_JOBS_KEPT,
@@ -78,6 +79,15 @@ def test_the_page_follows_a_job_with_a_straggler(tmp_path):
         expect(page.locator(".finished")).to_contain_text("6 of 6 tiles")
         assert page.locator("main script, main img").count() == 0
         assert 'href="hcmm"' in read(status)
+        with (
+            hcmm.persist(a, client=workers.client, redundancy=0.5) as op,
+            workers.frozen("worker-0"),
+        ):
+            op @ gaussian(120)
+            expect(page.locator(".running")).to_contain_text(
+                "1 product of 2 tiles in all: 1 decoded"
+            )
+            expect(page.locator(".running .stragglers")).to_contain_text("worker-0")
 
 
 @pytest.fixture(scope="module")

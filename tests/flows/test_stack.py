@@ -10,8 +10,10 @@ from datetime import UTC, datetime, timedelta
 from xml.etree import ElementTree
 
 import httpx
+import numpy as np
 import psutil
 import pytest
+import zarr
 from distributed import Client
 from prefect.blocks.system import Secret
 from prefect.events.worker import EventsWorker
@@ -21,6 +23,7 @@ from hcmm_dask import HcmmError, InputError
 from hcmm_flows.batch import coded_matmul_batch
 from hcmm_flows.matmul import coded_matmul
 from hcmm_flows.parameters import options_from
+from hcmm_flows.svd import coded_svd
 from tests.flows.stack import ROOT, Stack, documented, wait_for
 from tests.storage.s3 import SECRET, serving
 from tests.support import assert_within_tolerance, gaussian, load, store
@@ -128,10 +131,22 @@ def test_a_deployment_run_writes_the_product_and_its_artifacts(stack):
     wait_for(lambda: [task["name"] for task in stack.tasks(run)] == stages)
 
 
+@pytest.mark.usefixtures("here")
+def test_a_decomposition_runs_and_is_then_up_to_date(stack):
+    run = run_id(stack.shell(documented("prefect.md", "coded-svd/on-demand")))
+    values = zarr.open_array(stack.folder / "pca.zarr/s")[...]
+    np.testing.assert_allclose(values, np.linalg.svdvals(A - A.mean(axis=0))[:5], 1e-3)
+    assert "Singular value" in stack.artifacts(run)["hcmm-summary"]["data"]
+    paths = (str(stack.folder / name) for name in ("a.zarr", "pca.zarr"))
+    assert coded_svd(*paths, 5, center=True, scheduler="not needed") is None
+
+
 def test_every_parameter_of_the_forms_is_described(stack):
-    for name in (ON_DEMAND, NIGHTLY):
+    for name in (ON_DEMAND, NIGHTLY, "coded-svd/on-demand"):
         properties = stack.deployment(name)["parameter_openapi_schema"]["properties"]
-        assert {"a", "b", "out", "scheduler", "scheme"} <= properties.keys()
+        assert {"a", "rank" if "svd" in name else "b", "out", "scheduler", "scheme"} <= {
+            *properties
+        }
         assert [key for key, field in properties.items() if not field.get("description")] == []
 
 

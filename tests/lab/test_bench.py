@@ -51,6 +51,16 @@ def test_a_given_cluster_is_measured_as_it_is(workers, tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+def test_the_schemes_of_a_held_matrix_race_plain_dask(workers, tmp_path):
+    cluster = "--scheduler", workers.cluster.scheduler_address, "--folder", tmp_path
+    jobs = "--job", "forward", "--job", "transposed", "--job", "svd"
+    results = json.loads(bench(*jobs, *cluster, "--plot", tmp_path / "a.svg", "--json").stdout)
+    assert [case["job"] for case in results["held"]] == ["loading", *jobs[1::2]]
+    for case in results["held"]:
+        assert {"hierarchical", "polynomial", "sum-rate", "Dask"} < case["seconds"].keys()
+    assert "svd, healthy" in (tmp_path / "a.svg").read_text()
+
+
 def test_the_check_sees_one_wrong_entry(client, tmp_path):
     workload, out = Workload(SHAPES["thin"].product.scaled(0.01), tmp_path), tmp_path / "out"
     workload.with_dask(client, out, 120, workload.product.dask_blocks[-1])
@@ -104,6 +114,7 @@ def test_a_run_that_was_given_up_counts_in_the_median():
     [
         (["--scheduler", "tcp://127.0.0.1:0"], "add --folder"),
         (["--scheduler", "tcp://127.0.0.1:0", "--scenario", "one-dies"], "as it is"),
+        (["--job", "svd", "--scenario", "one-dies"], "one-passing"),
         (["--plot", "plot.txt"], "ending in .png"),
         (["--plot", "missing/plot.png"], "folder that can be written"),
         (["--scale", "1000"], "lower --scale"),

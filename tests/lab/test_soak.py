@@ -8,4 +8,4 @@ from hcmm_dask.lab.soak import soak
 def test_two_hundred_runs_under_random_faults():
     tally = soak(200)
     assert tally["runs"] == 200
-    assert min(tally["freeze"], tally["kill"], tally["decoded"]) > 20
+    assert min(tally["freeze"], tally["kill"], tally["decoded"], tally["persisted"]) > 20

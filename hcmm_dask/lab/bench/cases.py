@@ -12,11 +12,20 @@ from typing import Literal, NamedTuple, get_args
 Scenario = Literal["healthy", "half-slow", "one-crawls", "one-freezes", "one-dies", "passing"]
 SCENARIOS: tuple[Scenario, ...] = get_args(Scenario)
 
+HeldJob = Literal["forward", "transposed", "svd"]
+HELD_SCENARIOS = {
+    "healthy": (0.0, 1.0),
+    "one-passing": (1 / 8, 0.1),
+    "two-passing": (2 / 8, 0.1),
+    "half-slow": (1 / 2, 0.5),
+}
+"""The part of the workers that are slow, and their speed. Which ones they are keeps changing."""
+
 _CRAWL = 0.1
 _FAULT_AT = 0.3  # of the time that healthy workers need
 _PART_CRAWLING = 1 / 8
 _SHORTEST_SPELL = 0.5  # seconds; a worker's share is only even over several turns
-_SPELLS = 50
+_SPELLS, _HELD_SPELLS = 50, 600
 
 
 class Extent(NamedTuple):
@@ -147,6 +156,16 @@ def _passing(workers: int, longest: float, chance: random.Random) -> list[Phase]
         crawling = chance.sample(range(workers), math.ceil(workers * _PART_CRAWLING))
         phases.append(Phase(start, [_CRAWL if n in crawling else 1.0 for n in range(workers)]))
         start += chance.uniform(longest / 2, longest)
+    return phases
+
+
+def held_phases(scenario: str, workers: int, seed: int, seconds: float) -> list[Phase]:
+    """Drawn anew after every so many seconds."""
+    (part, speed), chance, phases = HELD_SCENARIOS[scenario], random.Random(seed), []
+    for spell in range(_HELD_SPELLS if seconds < math.inf else 1):
+        slow = chance.sample(range(workers), math.ceil(workers * part))
+        speeds = [speed if number in slow else 1.0 for number in range(workers)]
+        phases.append(Phase(spell and spell * seconds, speeds))
     return phases
 
 

@@ -58,7 +58,7 @@ def run_bench(settings: Settings, tell: Callable[[str], None]) -> BenchResults:
     products = {name: SHAPES[name].product.scaled(settings.scale) for name in settings.shapes}
     cases = []
     with (
-        _scratch(settings.folder, max(map(_disk_bytes, products.values()))) as folder,
+        scratch_folder(settings.folder, max(map(_disk_bytes, products.values()))) as folder,
         open_arena(settings.scheduler, settings.workers) as arena,
     ):
         tell(f"On {arena.description}")
@@ -122,7 +122,7 @@ def _disk_bytes(product: Product) -> int:
 
 
 @contextmanager
-def _scratch(parent: Path | None, size: int) -> Iterator[Path]:
+def scratch_folder(parent: Path | None, size: int) -> Iterator[Path]:
     try:
         scratch = tempfile.TemporaryDirectory(
             prefix="hcmm-bench-", dir=parent, ignore_cleanup_errors=True

@@ -95,16 +95,19 @@ class BenchResults:
             "every result was checked.\nThe limit is BLAS alone on the whole product, perfectly "
             "balanced; × is the time over that."
         )
-        return "\n\n".join([_markdown(times), caption, _markdown(shapes)])
+        return "\n\n".join([markdown_table(times), caption, markdown_table(shapes)])
+
+    def plot(self, path: Path) -> None:
+        _plot(self, path)
 
 
-def _markdown(rows: list[list[str]]) -> str:
+def markdown_table(rows: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     ruled = [rows[0], ["-" * width for width in widths], *rows[1:]]
     return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in ruled)
 
 
-def plot(results: BenchResults, path: Path) -> None:
+def _plot(results: BenchResults, path: Path) -> None:
     from matplotlib.figure import Figure
 
     cases = results.cases
@@ -128,6 +131,10 @@ def plot(results: BenchResults, path: Path) -> None:
     axes.set_title(results.cluster, size=9, color=MUTED)
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    save(figure, path)
+
+
+def save(figure: Any, path: Path) -> None:
     try:
         figure.savefig(path, dpi=130)
     except OSError as error:
