@@ -76,8 +76,9 @@ class ResidentRun:
         self._one_at_a_time = threading.Lock()
         self._thread = threading.Thread(target=self._drive, name="hcmm-resident", daemon=True)
 
-    def load(self) -> None:
-        """Returns once the matrix is protected, or is held as well as it can be."""
+    def load(self, *, protected: bool) -> None:
+        """Returns once the matrix is `protected` as well as it can be, or else nearly loaded."""
+        self._protected = protected
         self._resources.enter_context(self._driver)
         _running.add(self)
         self._thread.start()
@@ -172,7 +173,9 @@ class ResidentRun:
         elif not self._holdings.loaded:
             if error := self._obstacle(self._holdings.is_unreadable):
                 raise error
-            if self._holdings.is_settled:
+            if self._holdings.is_settled or (
+                not self._protected and self._holdings.is_nearly_loaded
+            ):
                 self._holdings.loaded, self._load_seconds = True, self._driver.now
                 self._loaded.set_result(None)
         del self._driver.recorder.timeline[:-_TASKS_REMEMBERED]

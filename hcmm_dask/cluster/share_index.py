@@ -69,7 +69,7 @@ class ShareIndex:
             tiles={} if work.held else self._tiles(work.share),
             thin=thin,
             transposed=product.transposed,
-            coded=product.coded,
+            normalised=product.normalises(work.share),
             dtype=product.dtype,
             count=self.pending.count,
         )

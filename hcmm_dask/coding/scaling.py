@@ -40,7 +40,9 @@ class RowNorms:
     def add(self, slab: NDArray[Any]) -> None:
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
             for part in (slab.real, slab.imag) if slab.dtype.kind == "c" else (slab,):
-                self._squares[: len(slab)] += np.einsum("ij,ij->i", part, part)
+                by_rows = part.strides[1] == part.itemsize  # then BLAS takes half the time
+                squares = np.vecdot(part, part) if by_rows else np.einsum("ij,ij->i", part, part)
+                self._squares[: len(slab)] += squares
         # Squares of tiny values vanish, so a sum of zero proves nothing.
         unproven = np.flatnonzero((self._squares[: len(slab)] == 0) & ~self._nonzero[: len(slab)])
         self._nonzero[unproven] = slab[unproven].any(axis=1)

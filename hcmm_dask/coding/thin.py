@@ -45,12 +45,16 @@ class Tiles:
 
 class ThinProduct(ABC):
     coded: ClassVar[bool]
-    """Whether workers multiply normalised rows, or the values as they are stored."""
+    """Whether tiles can be decoded."""
 
     def __init__(self, tiles: Tiles, thin: Array, dtype: DType, transposed: bool) -> None:
         """`dtype` is what the workers compute in."""
         self._tiles, self._thin, self.dtype, self.transposed = tiles, thin, dtype, transposed
         self.width = thin.shape[1]
+
+    def normalises(self, share: Share) -> bool:
+        """Whether its worker has to normalise a plain share's rows."""
+        return self.coded and share.plain and not self._facts(share).is_ordinary
 
     @abstractmethod
     def operand(self, share: Share) -> Array:
@@ -62,6 +66,14 @@ class ThinProduct(ABC):
 
     @abstractmethod
     def result(self) -> Array: ...
+
+    def _facts(self, plain: Share) -> TileFacts:
+        return self._tiles.facts[plain.layer, plain.index]
+
+    def _unscaled_bits(self, plain: Share) -> Array:
+        """By how many bits each row, as its worker multiplies it, is larger than in the code."""
+        facts = self._facts(plain)
+        return powers(facts.exponents)[:, None] * facts.is_ordinary
 
     def _rows(self, layer: int, tile: int) -> slice:
         rows = self._tiles.rows[layer][tile]
@@ -97,31 +109,31 @@ class ForwardProduct(ThinProduct):
 
     def __init__(self, tiles: Tiles, thin: Array, dtype: DType, result: DType) -> None:
         super().__init__(tiles, thin, dtype, transposed=False)
-        self._bits = _column_bits(thin, np.zeros(1, np.int32))
+        self._bits = _column_bits(thin, np.zeros(1, np.int32), _is_tame(thin))
         self._x = _cast(shifted(finite_part(thin), -self._bits), dtype)
         self._products: dict[Share, Array] = {}
-        self._plain: dict[tuple[int, int], Array] = {}
+        self._plain: dict[tuple[int, int], Share] = {}
         self._out = np.empty((tiles.shape[0], self.width), result)
 
     def operand(self, share: Share) -> Array:
         return self._x
 
     def add(self, share: Share, values: Array) -> None:
+        self._products[share] = values
         if share.plain:
-            self._plain[share.layer, share.index] = values
-            self._place(share.layer, share.index, values)
-        else:
-            self._products[share] = values
+            self._plain[share.layer, share.index] = share
+            self._place(share.layer, share.index, values, scaled=self.normalises(share))
 
     def decode(self, layer: int, recipe: Recipe) -> None:
         terms = [self._products[share] for share in recipe.coded]
-        terms += [self._plain[layer, tile] for tile in recipe.known]
+        for share in (self._plain[layer, tile] for tile in recipe.known):
+            terms.append(shifted(self._products[share], -self._unscaled_bits(share)))
         for tile, weights in zip(recipe.missing, recipe.weights, strict=True):
             values = np.zeros((len(self._tiles.rows[layer][tile]), self.width), widest(self.dtype))
             for weight, term in zip(weights, terms, strict=True):
                 values[: len(term)] += weight * term[: len(values)]
             values[self._tiles.facts[layer, tile].exponents == ZERO] = 0
-            self._place(layer, tile, values)
+            self._place(layer, tile, values, scaled=True)
 
     def result(self) -> Array:
         for rows, facts in self._tiles:
@@ -132,8 +144,8 @@ class ForwardProduct(ThinProduct):
         self._out[:, np.isnan(self._thin).any(axis=0)] = np.nan
         return self._out
 
-    def _place(self, layer: int, tile: int, values: Array) -> None:
-        bits = powers(self._tiles.facts[layer, tile].exponents)[:, None]
+    def _place(self, layer: int, tile: int, values: Array, *, scaled: bool) -> None:
+        bits = powers(self._tiles.facts[layer, tile].exponents)[:, None] * scaled
         wide = values.astype(np.result_type(values, self._out), copy=False)
         bits = bits + self._bits if self._bits.any() else bits
         copy_values(self._out[self._rows(layer, tile)], shifted(wide, bits))
@@ -147,16 +159,16 @@ class TransposedProduct(ThinProduct):
         exponents = np.empty(tiles.shape[0], np.int16)
         for rows, facts in tiles:
             exponents[rows.start : rows.stop] = facts.exponents
-        self._finite = bool(np.isfinite(thin).all())
-        self._y = thin if self._finite else finite_part(thin)
+        self._tame = _is_tame(thin)
+        self._y = thin if self._tame else finite_part(thin)
         if (zero := exponents == ZERO).any():  # a large y there would only add to the rounding
             self._y = np.where(zero[:, None], 0, self._y)
         self._row_bits = powers(exponents)[:, None]
-        self._bits = _column_bits(self._y, self._row_bits)
+        self._bits = _column_bits(self._y, self._row_bits, self._tame and not zero.any())
         self._total, self._result = np.zeros((tiles.shape[1], self.width), widest(dtype)), result
 
     def operand(self, share: Share) -> Array:
-        return _cast(self._scaled(share.layer, share.index), self.dtype)
+        return _cast(self._scaled(share.layer, share.index, self._unscaled_bits(share)), self.dtype)
 
     def term(self, share: Share, recipe: Recipe, wanted: Collection[int]) -> Array:
         """What a share is multiplied by, so that a recipe's shares add up to the `wanted` tiles."""
@@ -169,9 +181,9 @@ class TransposedProduct(ThinProduct):
         weights |= {share.index: 1.0} if share.plain else {}
         total = np.zeros((len(height), self.width), self.dtype)
         for tile in weights.keys() & wanted:
-            values = self._scaled(layer, tile)[: len(total)]
+            values = self._scaled(layer, tile, 0)[: len(total)]
             total[: len(values)] += weights[tile] * values
-        return total
+        return shifted(total, -self._unscaled_bits(share)) if share.plain else total
 
     def add(self, share: Share, values: Array) -> None:
         self._total += values
@@ -183,31 +195,31 @@ class TransposedProduct(ThinProduct):
             at, columns, values = facts.infinities
             _add_infinities(out, columns, values, self._thin[rows.start + at])
             out[facts.nan_columns] = np.nan
-        if not self._finite:
+        if not self._tame:
             out[:, np.isnan(self._thin).any(axis=0)] = np.nan
         return _cast(out, self._result)
 
-    def _scaled(self, layer: int, tile: int) -> Array:
+    def _scaled(self, layer: int, tile: int, less: Array | int) -> Array:
         rows = self._rows(layer, tile)
-        bits = self._row_bits[rows] - self._bits if self._bits.any() else self._row_bits[rows]
-        return shifted(self._y[rows], bits)
+        bits = self._row_bits[rows] - less
+        return shifted(self._y[rows], bits - self._bits if self._bits.any() else bits)
 
 
-def _column_bits(thin: Array, row_bits: Array) -> Array:
+def _is_tame(thin: Array) -> bool:
+    """Whether every column is finite, and has a norm within 2**±20 of one."""
+    with np.errstate(all="ignore"):
+        squares = abs(np.einsum("ij,ij->j", thin, thin.conj()))
+    return bool(((squares > 2.0**-40) & (squares < 2.0**40)).all())
+
+
+def _column_bits(thin: Array, row_bits: Array, tame: bool) -> Array:
     """For each column the power of two that brings `thin * 2**row_bits` near one, if need be."""
-    if is_moderate(row_bits) and is_moderate(np.frexp(_peaks(thin))[1] * 2):
+    if tame and is_moderate(row_bits):
         return np.zeros(thin.shape[1], np.int32)
     fractions, bits = np.frexp(np.maximum(abs(thin.real), abs(thin.imag)))
     present = np.isfinite(fractions) & (fractions != 0)
     peaks: Array = np.max(bits + row_bits, axis=0, where=present, initial=-ZERO)
     return np.where(peaks == -ZERO, 0, peaks)
-
-
-def _peaks(thin: Array) -> Array:
-    parts = (thin.real, thin.imag) if thin.dtype.kind == "c" else (thin,)
-    ends = [abs(end.reduce(part, axis=0)) for part in parts for end in (np.fmax, np.fmin)]
-    peaks: Array = np.fmax.reduce(ends)
-    return peaks
 
 
 def _add_infinities(out: Array, rows: Array, values: Array, factors: Array) -> None:

@@ -31,7 +31,7 @@ class TileFacts:
 
     @cached_property
     def is_ordinary(self) -> bool:
-        """Whether scaling may as well come after the multiplication."""
+        """Whether it can be multiplied as it is, and the result be scaled for a decode."""
         finite = self.infinities is not None and not self.infinities[0].size
         return finite and not self.nan_rows.size and is_moderate(self.exponents)
 
@@ -88,6 +88,8 @@ def finite_part(values: Array) -> Array:
 
 def shifted(values: Array, bits: Array) -> Array:
     """`values * 2**bits`, even where that factor itself would overflow."""
+    if not bits.any():
+        return values
     with np.errstate(over="ignore", under="ignore"):
         if abs(bits).max(initial=0) <= 2 * _MODERATE:
             product: Array = values * np.ldexp(1.0, bits).astype(values.real.dtype)

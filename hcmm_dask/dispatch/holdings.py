@@ -12,8 +12,9 @@ from hcmm_dask.coding.codes import Share
 from hcmm_dask.dispatch.messages import Load
 from hcmm_dask.planning.placement import Placement
 
-ABSENT_SECONDS = 5.0
-"""A worker that is late for this long has its shares loaded elsewhere too."""
+ABSENT_SECONDS, ABSENT_AT_FIRST_SECONDS = 5.0, 1.0
+"""A worker that is late for this long has its shares loaded elsewhere too. During the first
+loading somebody waits for that."""
 RETRY_SECONDS = 10.0
 MOST_WITNESSES = 8
 """Storage is taken to be at fault once so many workers, or all, have failed to read a tile."""
@@ -68,6 +69,12 @@ class Holdings:
         if not self.available or any(slot.target in self.available for slot in waiting):
             return False
         return all(map(self._survives_a_loss, {slot.share.layer for slot in waiting}))
+
+    @property
+    def is_nearly_loaded(self) -> bool:
+        """Whether three workers in four have all their shares."""
+        loading = {slot.target for slot in self._slots} - {None}
+        return bool(self.available) and 4 * len(loading) <= len(self.present)
 
     @property
     def is_unreadable(self) -> bool:
@@ -127,9 +134,8 @@ class Holdings:
             self._retry_at = math.inf
             for slot in self._slots:
                 slot.failed.clear()
-        ends = {
-            one: self._late_since[one] + ABSENT_SECONDS for one in self.present - self.available
-        }
+        patience = ABSENT_SECONDS if self.loaded else ABSENT_AT_FIRST_SECONDS
+        ends = {one: self._late_since[one] + patience for one in self.present - self.available}
         counted_on = self.available | {one for one, end in ends.items() if end > now}
         self.next_review = min([self._retry_at, *(end for end in ends.values() if end > now)])
         for slot in self._slots:

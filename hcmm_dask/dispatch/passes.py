@@ -124,8 +124,9 @@ class Pass(ABC):
 
     @property
     def _allowed(self) -> float:
-        """Going by the quickest quarter, since half of the workers may be slow."""
-        usual = self._seconds[len(self._seconds) // 4] if self._seconds else math.inf
+        """Going by the quickest third, since half of the workers may be slow, but not by a few."""
+        rank = max(len(self._seconds) // 3, len(self._heard) // 2 - 1)
+        usual = self._seconds[rank] if rank < len(self._seconds) else math.inf
         return _BEHIND_FACTOR * usual + _BEHIND_GRACE
 
     def _on_trial(self) -> Iterator[str]:
@@ -162,18 +163,19 @@ class Pass(ABC):
         nobody_prompt = self._holdings.available <= self._behind
         if not (self._is_prompt(worker) or nobody_prompt):
             return None
+        fallback = None
         for layer in self.lacking:
             begun = {work.share for work in self._under_way[layer]}
-            shares = [
-                self._placement.plain(layer, tile) for tile in sorted(self._beyond_code(layer))
-            ]
-            for share in sorted(shares, key=begun.__contains__):
+            for tile in sorted(self._beyond_code(layer)):
+                share = self._placement.plain(layer, tile)
                 work = Apply(share, worker, self.number, held=False)
                 barred = worker in self._unread.get(share, ()) or share in self._holdings.of(worker)
-                due = (self._may_read and not ahead) or not (self._is_held(share) or share in begun)
+                due = (self._may_read and not ahead) or not (share in begun or self._is_held(share))
                 if due and not barred and work not in self._of[worker]:
-                    return work
-        return None
+                    if share not in begun:
+                        return work
+                    fallback = fallback or work
+        return fallback
 
     def _is_held(self, share: Share) -> bool:
         """Whether the workers that are left could give the tile, if only they answered."""

@@ -73,7 +73,7 @@ def load(
         before = source.fingerprint()
         run = ResidentRun(session, job, placement, seated, precision, options, resources.pop_all())
     try:
-        run.load()
+        run.load(protected=residence == "memory")
         if source.fingerprint() != before:
             raise source_changed(source.name)
     except BaseException:

@@ -26,8 +26,27 @@ class Buffers:
             self._blocks[name] = np.empty(size, np.uint8)
         return self._blocks[name][:size].view(dtype).reshape(shape)
 
-    def take_like(self, name: Hashable, shape: tuple[int, int], like: Array) -> Array:
+    def take_like(
+        self,
+        name: Hashable,
+        shape: tuple[int, ...],
+        like: Array,
+        dtype: np.dtype[Any] | None = None,
+    ) -> Array:
         """As `take`, with the dtype and order of `like`, so that copying never transposes."""
+        dtype = like.dtype if dtype is None else dtype
         if like.strides[0] < like.strides[1]:
-            return self.take(name, shape[::-1], like.dtype).T
-        return self.take(name, shape, like.dtype)
+            return self.take(name, shape[::-1], dtype).T
+        return self.take(name, shape, dtype)
+
+
+class Slices(Buffers):
+    """Arrays that all stay valid, cut from one block, which the system can give in huge pages."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self._rest = np.empty(size, np.uint8)
+
+    def take(self, name: Hashable, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+        taken, self._rest = np.split(self._rest, [math.prod(shape) * dtype.itemsize])
+        return taken.view(dtype).reshape(shape)

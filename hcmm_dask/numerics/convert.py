@@ -44,7 +44,5 @@ def converted(values: NDArray[Any], dtype: np.dtype[Any], buffers: Buffers) -> N
     """A matrix in `dtype`, valid until the next conversion."""
     if values.dtype == dtype:
         return values
-    by_columns = values.strides[0] < values.strides[1]
-    out = buffers.take("converted", values.shape[:: -1 if by_columns else 1], dtype)
-    copy_values(out := out.T if by_columns else out, values)
+    copy_values(out := buffers.take_like("converted", values.shape, values, dtype), values)
     return out

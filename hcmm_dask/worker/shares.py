@@ -26,11 +26,11 @@ from distributed import Status, get_worker, secede
 from hcmm_dask import internals
 from hcmm_dask.coding.codes import Share, Vector
 from hcmm_dask.coding.scaling import add_scaled
-from hcmm_dask.coding.tiles import TileFacts, normalised, powers, shifted
+from hcmm_dask.coding.tiles import TileFacts, normalised
 from hcmm_dask.dispatch.messages import Apply, Load
 from hcmm_dask.errors import ClusterError, StorageError
 from hcmm_dask.numerics.blas import load_blas
-from hcmm_dask.numerics.buffers import Array, Buffers
+from hcmm_dask.numerics.buffers import Array, Buffers, Slices
 from hcmm_dask.numerics.convert import converted
 from hcmm_dask.numerics.precision import DType
 from hcmm_dask.numerics.thin_sum import ThinSum
@@ -40,8 +40,9 @@ from hcmm_dask.sources.matrix import Matrix
 from hcmm_dask.worker.nodes import guarded
 from hcmm_dask.worker.specs import Failure, TaskResult
 
-_BLOCK_BYTES = 4 * 2**20  # a task looks this often whether it is still wanted
-_HOLD_POLL_SECONDS = 0.1
+_SLAB_BYTES = 4 * 2**20  # stays in cache from one pass over it to the next
+_SLABS_A_BLOCK = 4  # a task looks at least this often whether it is still wanted
+_HOLD_POLL_SECONDS = 0.2
 _FULLEST = 0.75  # of a worker's limit; Dask pauses it at 0.8
 
 
@@ -76,8 +77,8 @@ class ShareSpec:
     coefficients: Vector | None = None
     thin: Array | None = None
     transposed: bool = False
-    coded: bool = False
-    """Whether the share is multiplied as it enters the code, or with the values as they are."""
+    normalised: bool = False
+    """Whether a plain share is multiplied as it enters the code, and not as it is held."""
     dtype: DType | None = None
     """To compute in. An integer type is exact."""
     count: bool = False
@@ -178,19 +179,14 @@ class _ShareTask:
         spec = self._spec
         assert spec.dtype is not None
         blocks, facts = self._blocks()
-        exponents = facts.exponents if facts and spec.coded else None
-        afterwards = exponents is not None and facts is not None and facts.is_ordinary
-        if afterwards and spec.transposed and exponents is not None:
-            thin = shifted(thin, -powers(exponents)[:, None])
+        as_it_is = not spec.normalised and self._job.plain == spec.dtype
         total = ThinSum(thin, spec.dtype, spec.transposed, spec.count)
-        for rows, block in self._slabs(blocks):
-            if exponents is not None and not afterwards:
-                block = normalised(self._as(self._job.coded, block), exponents[rows])
-            total.add(rows, block)
-        values = total.values()
-        if afterwards and not spec.transposed and exponents is not None:
-            values = shifted(values, -powers(exponents)[:, None])
-        self.result.values = values
+        for rows, slab in self._slabs(blocks, _SLABS_A_BLOCK if as_it_is else 1):
+            if spec.normalised:
+                assert facts is not None
+                slab = normalised(self._as(self._job.coded, slab), facts.exponents[rows])
+            total.add(rows, slab)
+        self.result.values = total.values()
 
     def _blocks(self) -> tuple[Iterable[Array], TileFacts | None]:
         assert isinstance(self._spec.work, Apply)
@@ -229,13 +225,14 @@ class _ShareTask:
         """Blocks that end where stored chunks do. Unless `kept`, each replaces the last."""
         spec, job, checksum = self._spec.tiles[tile], self._job, 0
         matrix, columns = job.matrix, range(job.matrix.inner.size)
-        step = job.chunk_rows * -(-self._slab_rows // job.chunk_rows)
+        size = len(spec.rows) * len(columns) * job.plain.itemsize
+        buffers = self._buffers if kept is None else Slices(size)
+        step = job.chunk_rows * -(-_SLABS_A_BLOCK * self._slab_rows // job.chunk_rows)
         for start in range(spec.rows.start - spec.rows.start % step, spec.rows.stop, step):
             self._checkpoint()
             rows = range(max(start, spec.rows.start), min(start + step, spec.rows.stop))
             block = None if kept is not None else matrix.view(rows, columns, job.plain)
             if block is None or not block.flags.forc or job.offset is not None:
-                buffers = self._buffers if kept is None else Buffers()
                 block = self._read_block(rows, buffers)
             checksum = google_crc32c.extend(checksum, block.ravel("K").view(np.uint8))
             self.result.bytes_read += block.size * matrix.side.source.dtype.itemsize
@@ -252,19 +249,23 @@ class _ShareTask:
         if offset is None:
             return matrix.read(rows, columns, self._job.plain, buffers, "block")
         # In the stored precision, and before gaps become 0.
-        exact = np.result_type(matrix.side.source.dtype, self._job.plain)
-        block = replace(matrix, skipna=False).read(rows, columns, exact, buffers, "block")
-        block -= offset if len(offset) == 1 else offset[rows.start : rows.stop]
+        plain = self._job.plain
+        exact = np.result_type(matrix.side.source.dtype, plain)
+        stored = replace(matrix, skipna=False).read(rows, columns, exact, self._buffers, "stored")
+        block = buffers.take_like("block", (len(rows), len(columns)), stored, plain)
+        np.subtract(
+            stored, offset if len(offset) == 1 else offset[rows.start : rows.stop], out=block
+        )
         if matrix.skipna:
             np.copyto(block, 0, where=np.isnan(block))
-        return block.astype(self._job.plain, copy=False)
+        return block
 
     @property
     def _slab_rows(self) -> int:
-        return max(1, _BLOCK_BYTES // (self._job.matrix.inner.size * self._job.coded.itemsize))
+        return max(1, _SLAB_BYTES // (self._job.matrix.inner.size * self._job.coded.itemsize))
 
-    def _slabs(self, blocks: Iterable[Array]) -> Iterator[tuple[slice, Array]]:
-        start, step = 0, self._slab_rows
+    def _slabs(self, blocks: Iterable[Array], at_once: int = 1) -> Iterator[tuple[slice, Array]]:
+        start, step = 0, at_once * self._slab_rows
         for block in blocks:
             for first in range(0, len(block), step):
                 self._checkpoint()
