@@ -81,7 +81,9 @@ class HeldWorkload:
             ]
 
         rows = [slice(start, start + self._height) for start, _ in placed]
-        wait(blocks := on_each(partial(_read, self._path), rows))
+        blocks = on_each(partial(_read, self._path), rows)
+        with client.as_current():
+            wait(blocks)
 
         def svd() -> Array:
             a = client.persist(dask.array.from_zarr(self._path, name=False))
