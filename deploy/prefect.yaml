@@ -25,6 +25,7 @@ deployments:
       - slug: nightly
         cron: "0 2 * * *"
         timezone: UTC
+        active: false # until the paths below are yours
     # Put your own paths here. They must mean the same on every host.
     parameters:
       a: "/data/inputs/{date}/*.zarr"

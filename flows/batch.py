@@ -19,7 +19,6 @@ from hcmm_dask import HcmmError, Report
 from hcmm_dask.staged import (
     DEFAULT_TIMEOUT,
     Multiplication,
-    cluster_for,
     load_history,
     markdown,
     shown,
@@ -27,6 +26,7 @@ from hcmm_dask.staged import (
 
 from . import memory, stages
 from . import parameters as shared
+from .clusters import cluster_of
 from .jobs import Job, list_products
 
 _FIELDS = (
@@ -45,11 +45,15 @@ class Outcome:
 @flow(name="coded-matmul-batch")
 def coded_matmul_batch(
     a: Annotated[
-        str, Field(description="A pattern of left operands, such as /data/{date}/*.nc#tas.")
+        str,
+        shared.PATH,
+        Field(description="A pattern of left operands, such as /data/{date}/*.nc#tas."),
     ] = "",
-    b: Annotated[str, Field(description=f"The right operand. {_FIELDS}")] = "",
+    b: Annotated[str, shared.PATH, Field(description=f"The right operand. {_FIELDS}")] = "",
     out: Annotated[
-        str, Field(description="Where each product goes, such as /out/{date}/{name}.zarr.")
+        str,
+        shared.PATH,
+        Field(description="Where each product goes, such as /out/{date}/{name}.zarr."),
     ] = "",
     *,
     jobs: Annotated[
@@ -59,6 +63,10 @@ def coded_matmul_batch(
         bool, Field(description="Compute even the products that are up to date.")
     ] = False,
     scheduler: shared.Scheduler = None,
+    workers: shared.Workers = None,
+    cluster_class: shared.ClusterClass = None,
+    cluster_kwargs: shared.ClusterKwargs = None,
+    adapt_kwargs: shared.AdaptKwargs = None,
     transpose_a: shared.TransposeA = False,
     transpose_b: shared.TransposeB = False,
     dim: shared.Dim = None,
@@ -78,7 +86,8 @@ def coded_matmul_batch(
     A product is skipped if its inputs and options are unchanged. One that fails does not stop the
     rest, but fails the run.
     """
-    options = replace(shared.options_from(locals()), overwrite=True)
+    parameters = dict(locals())
+    options = replace(shared.options_from(parameters), overwrite=True)
     products = list_products(a, jobs or [], b=b, out=out, date=_scheduled_time(), options=options)
     history = memory.recall()
     outcomes = []
@@ -86,7 +95,7 @@ def coded_matmul_batch(
 
         @cache  # so that a batch with nothing to do starts no cluster
         def cluster() -> Client | str:
-            opened = stack.enter_context(cluster_for(scheduler))
+            opened = stack.enter_context(cluster_of(parameters))
             stages.connect(opened, timeout)
             return opened
 

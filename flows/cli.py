@@ -50,13 +50,13 @@ def up(port: int | None, prefect_api: str | None, scheduler: str | None) -> None
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="hcmm-")))
         stack.enter_context(dask.config.set({"temporary-directory": str(scratch)}))
-        services: list[Service] = []
+        services: list[Service | LocalWorkers] = []
         server = None
         if prefect_api is None:
             server = PrefectServer(_DEFAULT_PORT if port is None else port, scratch)
             services.append(stack.enter_context(server))
             prefect_api = server.api
-        scheduler, pages = _cluster(stack, scheduler)
+        scheduler, pages = _cluster(stack, scheduler, services)
         click.echo("Starting…", err=True)
         if server:
             server.wait_until(server.answers)
@@ -66,7 +66,8 @@ def up(port: int | None, prefect_api: str | None, scheduler: str | None) -> None
             while True:
                 time.sleep(0.5)
                 for service in services:
-                    service.require_running()
+                    for name in service.revive():
+                        click.echo(f"Started {name} again, since it had stopped", err=True)
 
 
 def _require_api(url: str, port: int | None) -> None:
@@ -76,10 +77,13 @@ def _require_api(url: str, port: int | None) -> None:
         raise InputError(f"--prefect-api is {redact(url)!r}; write it as http://host:4200/api")
 
 
-def _cluster(stack: ExitStack, scheduler: str | None) -> tuple[str, dict[str, str]]:
+def _cluster(
+    stack: ExitStack, scheduler: str | None, services: list[Service | LocalWorkers]
+) -> tuple[str, dict[str, str]]:
     """The addresses of its scheduler and of its dashboard's pages."""
     if scheduler is None:
         local = stack.enter_context(LocalWorkers(dashboard_port=dashboard_port()))
+        services.append(local)
         return local.cluster.scheduler_address, dashboard_links(local.client)
     pages: dict[str, str] = {}
     connect(scheduler, None, pages.update)

@@ -2,15 +2,16 @@
 
 from typing import Annotated
 
-from prefect import flow
+from prefect import flow, get_run_logger
 from prefect.runtime import flow_run
 from pydantic import Field
 
 from hcmm_dask import Report
-from hcmm_dask.staged import DEFAULT_TIMEOUT, Multiplication, cluster_for
+from hcmm_dask.staged import DEFAULT_TIMEOUT, Multiplication, shown
 
 from . import parameters as shared
 from . import stages
+from .clusters import cluster_of
 
 
 def _run_name() -> str:
@@ -20,12 +21,18 @@ def _run_name() -> str:
 
 @flow(name="coded-matmul", flow_run_name=_run_name)
 def coded_matmul(
-    a: Annotated[str, Field(description=f"The left operand. {shared.OPERAND}")],
-    b: Annotated[str, Field(description=f"The right operand. {shared.OPERAND}")],
-    out: Annotated[str, Field(description="A path or URL for the product, a Zarr group.")],
+    a: Annotated[str, shared.PATH, Field(description=f"The left operand. {shared.OPERAND}")],
+    b: Annotated[str, shared.PATH, Field(description=f"The right operand. {shared.OPERAND}")],
+    out: Annotated[
+        str, shared.PATH, Field(description="A path or URL for the product, a Zarr group.")
+    ],
     *,
     overwrite: shared.Overwrite = False,
     scheduler: shared.Scheduler = None,
+    workers: shared.Workers = None,
+    cluster_class: shared.ClusterClass = None,
+    cluster_kwargs: shared.ClusterKwargs = None,
+    adapt_kwargs: shared.AdaptKwargs = None,
     transpose_a: shared.TransposeA = False,
     transpose_b: shared.TransposeB = False,
     dim: shared.Dim = None,
@@ -40,13 +47,16 @@ def coded_matmul(
     profile: shared.Profile = None,
     losses: shared.Losses = None,
     history: shared.History = None,
-) -> Report:
+) -> Report | None:
     """Multiply two stored arrays on a Dask cluster, without waiting for its stragglers.
 
     After a failure or a cancellation, the same parameters continue from the finished tiles.
+    Nothing is done if the product is up to date, unless `overwrite` is set.
     """
     product = Multiplication(a, b, out, shared.options_from(locals()))
-    stages.inspect(product)
-    with cluster_for(scheduler) as cluster:
+    if stages.inspect(product) and not overwrite:
+        get_run_logger().info("%s is up to date", shown(out))
+        return None
+    with cluster_of(locals()) as cluster:
         stages.connect(cluster, timeout)
         return stages.make(product, cluster)

@@ -1,23 +1,26 @@
 """The parameters that the flows share, as Prefect's form shows them, and their parsing."""
 
 import json
+import os
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Annotated, Any
 
 from prefect.blocks.system import Secret
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from hcmm_dask import InputError
-from hcmm_dask.staged import CodeName, Keywords, Options, parse_options
+from hcmm_dask.staged import CodeName, Options, RunKeywords, parse_options
 from hcmm_dask.staged import Scheme as SchemeName
 
 OPERAND = "A path or URL of a Zarr, NetCDF, HDF5 or .npy array, with #variable to choose one."
+PATH = BeforeValidator(lambda value: os.fspath(value) if isinstance(value, os.PathLike) else value)
+"""Lets a parameter that is text be given as a `Path`."""
 Overwrite = Annotated[
     bool, Field(description="Replace an earlier result, once the new one is whole.")
 ]
 History = Annotated[
-    str | None, Field(description="A JSON file of an earlier run's report, to tune this run.")
+    str | None, PATH, Field(description="A JSON file of an earlier run's report, to tune this run.")
 ]
 Scheduler = Annotated[
     str | None,
@@ -25,6 +28,21 @@ Scheduler = Annotated[
         description="A Dask scheduler, such as tcp://host:8786. By default the cluster of "
         "hcmm-flows up or of Dask's settings, or else a local one for the length of the run."
     ),
+]
+Workers = Annotated[
+    int | None,
+    Field(description="Plan for this many workers. A cluster that the run starts gets as many."),
+]
+ClusterClass = Annotated[
+    str | None,
+    Field(description="Create a cluster for the run, such as a dask_jobqueue.SLURMCluster."),
+]
+ClusterKwargs = Annotated[
+    dict[str, Any] | None, Field(description="The arguments of cluster_class.")
+]
+AdaptKwargs = Annotated[
+    dict[str, Any] | None,
+    Field(description="Let that cluster grow and shrink, with these arguments of its adapt()."),
 ]
 TransposeA = Annotated[bool, Field(description="Use the transpose of A, at no cost.")]
 TransposeB = Annotated[bool, Field(description="Use the transpose of B, at no cost.")]
@@ -67,7 +85,7 @@ StorageSecret = Annotated[
 ]
 
 
-def options_from(parameters: Mapping[str, Any], keywords: Any = Keywords) -> Options:
+def options_from(parameters: Mapping[str, Any], keywords: Any = RunKeywords) -> Options:
     """The options among a flow's parameters, with the secret that they name."""
     given = {name: parameters[name] for name in parameters.keys() & keywords.__optional_keys__}
     # A field that was cleared in the form arrives as an empty string.

@@ -21,7 +21,7 @@ NO_TELEMETRY = {
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
 }
 _DASK_DASHBOARD_PORT = 8787
-_START_SECONDS = 300
+_START_SECONDS, _STEADY_SECONDS = 300, 30
 _STOP_SECONDS = 45
 """Prefect gives a cancelled run 30 s to end."""
 
@@ -37,12 +37,13 @@ class Service:
         log: Path | None = None,
     ) -> None:
         """Without a `log`, it writes where this process does."""
-        self._name, self._log = name, log
+        self._name, self._log, self._revived = name, log, False
         self._command = [sys.executable, "-P", "-m", *arguments]
         self._environment = {**os.environ, **NO_TELEMETRY, **environment}
 
     def __enter__(self) -> Self:
         self._output = self._log.open("wb") if self._log else None
+        self._started = time.monotonic()
         self._process = subprocess.Popen(
             self._command,
             env=self._environment,
@@ -64,6 +65,17 @@ class Service:
             self._process.wait()
             if self._output:
                 self._output.close()
+
+    def revive(self) -> list[str]:
+        """Start it again if it has ended, and then return its name. Not if it keeps ending."""
+        if self._process.poll() is None:
+            return []
+        if self._revived and time.monotonic() < self._started + _STEADY_SECONDS:
+            self.require_running()
+        self.__exit__()
+        self.__enter__()
+        self._revived = True
+        return [self._name]
 
     def require_running(self) -> None:
         if (status := self._process.poll()) is not None:

@@ -19,6 +19,7 @@ R = TypeVar("R")
 
 _RETRY_SECONDS = [5.0, 30.0]
 """The first for a hiccup, the second long enough for a scheduler to restart."""
+_stage_names: set[str] = set()
 
 
 def short_name(path: str) -> str:
@@ -41,6 +42,7 @@ def _stage(function: Callable[P, R]) -> Callable[P, R]:
         product = parameters.get("product")
         return f"{function.__name__} {short_name(product.out)}" if product else function.__name__
 
+    _stage_names.add(function.__name__)
     return Task(
         function,
         task_run_name=run_name,  # type: ignore[arg-type]  # documented, but not in its types
@@ -101,5 +103,12 @@ def _without_traceback(record: logging.LogRecord) -> bool:
     return True
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """Prefect calls a cancelled task crashed. The flow's own line tells the two apart."""
+    ours = getattr(record, "task_name", None) in _stage_names
+    return not (ours and "aborted by a termination signal" in str(record.msg))
+
+
+logging.getLogger("prefect.task_runs").addFilter(_is_news)
 for _name in ("prefect.engine", "prefect.flow_runs", "prefect.task_runs"):
     logging.getLogger(_name).addFilter(_without_traceback)

@@ -12,12 +12,12 @@ from hcmm_dask.staged import (
     Decomposition,
     StoredSvdKeywords,
     SvdReport,
-    cluster_for,
     shown,
 )
 
 from . import parameters as shared
 from . import stages
+from .clusters import cluster_of
 
 
 def _run_name() -> str:
@@ -27,8 +27,10 @@ def _run_name() -> str:
 
 @flow(name="coded-svd", flow_run_name=_run_name)
 def coded_svd(
-    a: Annotated[str, Field(description=f"The matrix. {shared.OPERAND}")],
-    out: Annotated[str, Field(description="A path or URL for a Zarr group of u, s and vt.")],
+    a: Annotated[str, shared.PATH, Field(description=f"The matrix. {shared.OPERAND}")],
+    out: Annotated[
+        str, shared.PATH, Field(description="A path or URL for a Zarr group of u, s and vt.")
+    ],
     rank: Annotated[int, Field(description="How many singular triplets.")],
     *,
     dim: Annotated[
@@ -44,6 +46,10 @@ def coded_svd(
     ] = DEFAULT_REDUNDANCY,
     overwrite: shared.Overwrite = False,
     scheduler: shared.Scheduler = None,
+    workers: shared.Workers = None,
+    cluster_class: shared.ClusterClass = None,
+    cluster_kwargs: shared.ClusterKwargs = None,
+    adapt_kwargs: shared.AdaptKwargs = None,
     dtype: shared.Dtype = None,
     tolerance: shared.Tolerance = None,
     timeout: shared.Timeout = DEFAULT_TIMEOUT,
@@ -60,6 +66,6 @@ def coded_svd(
     if stages.inspect(decomposition) and not overwrite:
         get_run_logger().info("%s is up to date", shown(out))
         return None
-    with cluster_for(scheduler) as cluster:
+    with cluster_of(locals()) as cluster:
         stages.connect(cluster, timeout)
         return stages.decompose(decomposition, cluster)

@@ -6,8 +6,16 @@ import os
 import warnings
 from typing import TYPE_CHECKING, Any, Unpack
 
+from hcmm_dask.cluster.nesting import outside_thread_pool
 from hcmm_dask.multiplication import Multiplication
-from hcmm_dask.options import Keywords, Options, PersistKeywords, SvdKeywords, parse_options
+from hcmm_dask.options import (
+    Keywords,
+    Options,
+    PersistKeywords,
+    RunKeywords,
+    SvdKeywords,
+    parse_options,
+)
 from hcmm_dask.planning.plan import Plan
 from hcmm_dask.report.report import Report, Verification
 
@@ -18,13 +26,14 @@ if TYPE_CHECKING:
     from hcmm_dask.held.operator import PersistedMatrix
 
 
+@outside_thread_pool()
 def multiply(
     a: Any,
     b: Any,
     out: str | os.PathLike[str],
     *,
     client: Client | Cluster | str | None = None,
-    **options: Unpack[Keywords],
+    **options: Unpack[RunKeywords],
 ) -> Report:
     """Multiply two arrays on a Dask cluster, and store the product.
 
@@ -37,8 +46,10 @@ def multiply(
     out
         Where to write a Zarr group with the variable `product`.
     client
-        A Dask client, a cluster or a scheduler's address. By default the current client, or else
-        a local cluster for the length of the call.
+        A Dask client, a cluster, or a scheduler's address or file. By default the current client,
+        the scheduler in Dask's settings, or else a local cluster for the length of the call.
+    workers
+        Plan for this many, though not all have arrived. A local cluster gets as many.
     transpose_a, transpose_b
         Transpose an operand first, at no cost.
     dim
@@ -75,12 +86,13 @@ def multiply(
     return Multiplication(a, b, out, _parsed(a, b, options)).run(client)
 
 
+@outside_thread_pool()
 def matmul(
     a: Any,
     b: Any,
     *,
     client: Client | Cluster | str | None = None,
-    **options: Unpack[Keywords],
+    **options: Unpack[RunKeywords],
 ) -> Any:
     """Multiply two arrays on a Dask cluster, and return the same kind of array.
 
@@ -96,6 +108,7 @@ def matmul(
     return Multiplication(a, b, None, _parsed(a, b, options)).as_array(client)
 
 
+@outside_thread_pool()
 def plan(
     a: Any,
     b: Any,
@@ -112,6 +125,7 @@ def plan(
     return Multiplication(a, b, None, _parsed(a, b, options)).plan(client, workers)
 
 
+@outside_thread_pool()
 def verify(
     a: Any,
     b: Any,
@@ -128,6 +142,7 @@ def verify(
     return Multiplication(a, b, product, _parsed(a, b, options)).verify(client)
 
 
+@outside_thread_pool()
 def persist(
     a: Any, *, client: Client | Cluster | str | None = None, **options: Unpack[PersistKeywords]
 ) -> PersistedMatrix:
@@ -155,6 +170,7 @@ def persist(
     return persisted(a, parse_options(options, PersistKeywords), client)
 
 
+@outside_thread_pool()
 def svd(
     a: Any,
     rank: int,
@@ -198,5 +214,5 @@ def _parsed(a: Any, b: Any, given: Keywords) -> Options:
         from hcmm_dask.operands.labels import disagreement
 
         if reason := disagreement(a, b, options):
-            warnings.warn(reason, UserWarning, stacklevel=3)
+            warnings.warn(reason, UserWarning, stacklevel=4)  # past the decorator
     return options

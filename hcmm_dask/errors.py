@@ -27,3 +27,7 @@ class AccessDeniedError(StorageError):
 
 class NoRoomError(InputError):
     """A matrix does not fit in the workers' memory."""
+
+
+class SetupError(InputError):
+    """This process lacks a package or a folder. On a worker, that is the worker's fault."""

@@ -8,7 +8,8 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import Any
 
-from distributed import Client
+from distributed import Client, threadpoolexecutor
+from distributed import worker as worker_module
 
 _TRANSPARENT = {"ImplicitToExplicitIndexingAdapter", "MemoryCachedArray", "NativeEndiannessArray"}
 _NETCDF = {"H5NetCDFArrayWrapper", "NetCDF4ArrayWrapper", "ScipyArrayWrapper"}
@@ -20,6 +21,18 @@ def is_released(worker: Any, key: Any) -> bool:
     """Whether nobody wants the result of a task that runs on this worker any more."""
     task = worker.state.tasks.get(key)
     return task is None or task.state == "cancelled"
+
+
+def occupies_a_worker_thread() -> bool:
+    """Whether this is a Dask task that has not seceded."""
+    pooled = getattr(threadpoolexecutor.thread_state, "proceed", False)
+    return bool(pooled) and hasattr(worker_module.thread_state, "key")
+
+
+def adaptive_maximum(cluster: Any) -> float:
+    """The most workers that a cluster would start by itself, which is 0 unless it adapts."""
+    adaptive = getattr(cluster, "_adaptive", None)
+    return float(getattr(adaptive, "maximum", 0))
 
 
 def running_clients() -> list[Client]:

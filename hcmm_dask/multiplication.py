@@ -10,14 +10,14 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from hcmm_dask.cluster.arguments import store, taken
-from hcmm_dask.cluster.local import current_client, default_workers
+from hcmm_dask.cluster.connection import default_cluster
+from hcmm_dask.cluster.local import default_workers
 from hcmm_dask.cluster.product import ProductRun
 from hcmm_dask.cluster.roster import WorkerInfo, resources_of
 from hcmm_dask.cluster.session import Session
 from hcmm_dask.cluster.verification import verify_product
-from hcmm_dask.errors import InputError
 from hcmm_dask.operands.request import Request
-from hcmm_dask.options import Options, parse_count
+from hcmm_dask.options import Options, parse_workers
 from hcmm_dask.output.provenance import read_provenance
 from hcmm_dask.output.target import Output, output_location
 from hcmm_dask.planning.plan import Plan, summarise
@@ -26,11 +26,10 @@ from hcmm_dask.planning.problem import Resources
 from hcmm_dask.report.records import Observer
 from hcmm_dask.report.report import Report, Verification
 from hcmm_dask.storage.locations import Location
+from hcmm_dask.storage.patience import requests_limited_to
 
 if TYPE_CHECKING:
     from hcmm_dask.operands.arrays import Inputs, Purpose
-
-MOST_WORKERS = 100_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,7 +52,7 @@ class Multiplication:
     def plan(self, client: object = None, workers: int | None = None) -> Plan:
         remote = self.out is not None and self._location.remote
         with self._opened("plan") as (request, _):
-            if workers is None and (client is not None or current_client() is not None):
+            if workers is None and (client is not None or default_cluster() is not None):
                 with Session.open(client) as session:
                     return summarise(session.plan(request, remote_output=remote))
             problem = replace(request.problem, remote_output=remote)
@@ -64,7 +63,7 @@ class Multiplication:
         began, output = time.monotonic(), Output(self._location, overwrite=self.options.overwrite)
         with self._opened("multiply") as (request, inputs):
             output.admit(request.locations, request.problem.result_bytes)
-            with Session.open(client) as session:
+            with Session.open(client, self.options.workers) as session:
                 run = ProductRun(request, output, session, began)
                 return run.execute(partial(store, inputs, self.options), observer)
 
@@ -74,14 +73,14 @@ class Multiplication:
         from hcmm_dask.operands.results import ArrayResult
 
         began, inputs = time.monotonic(), Inputs(self.options, "matmul")
-        with ExitStack() as stack:
+        with requests_limited_to(self.options.timeout), ExitStack() as stack:
             request = Request.open(inputs.take(self.a), inputs.take(self.b), self.options)
             stack.enter_context(closing(inputs))
             result = ArrayResult(self.a, self.b, request, inputs.scratch)
             inputs.scratch.create()
             output = Output(result.location, overwrite=False)
             output.admit((), request.problem.result_bytes)
-            with closing(request), Session.open(client) as session:
+            with closing(request), Session.open(client, self.options.workers) as session:
                 run = ProductRun(request, output, session, began)
                 run.execute(partial(store, inputs, self.options), None)
             array = result.take()
@@ -90,7 +89,10 @@ class Multiplication:
             return array
 
     def verify(self, client: object = None) -> Verification:
-        with taken(self.options, "verify", self.a, self.b, self.out) as ((a, b, product), inputs):
+        with (
+            requests_limited_to(self.options.timeout),
+            taken(self.options, "verify", self.a, self.b, self.out) as ((a, b, product), inputs),
+        ):
             prepare = partial(store, inputs, self.options)
             return verify_product(a, b, product, self.options, client, prepare)
 
@@ -101,6 +103,7 @@ class Multiplication:
     @contextmanager
     def _opened(self, purpose: Purpose) -> Iterator[tuple[Request, Inputs | None]]:
         with (
+            requests_limited_to(self.options.timeout),
             taken(self.options, purpose, self.a, self.b) as ((a, b), inputs),
             closing(Request.open(a, b, self.options)) as request,
         ):
@@ -111,6 +114,4 @@ def _assumed(workers: int | None) -> Resources:
     """Of so many workers with one thread, or else of the cluster that would be started."""
     if workers is None:
         return resources_of(default_workers())
-    if parse_count("workers", workers, least=1) > MOST_WORKERS:
-        raise InputError(f"workers is {workers:,}, and the limit is {MOST_WORKERS:,}; give fewer")
-    return resources_of([WorkerInfo("", 1, None)] * workers)
+    return resources_of([WorkerInfo("", 1, None)] * parse_workers("workers", workers))

@@ -22,6 +22,7 @@ from hcmm_dask.report.history import History, load_history
 from hcmm_dask.report.report import Report
 
 DEFAULT_TIMEOUT = 600.0
+_MOST_WORKERS = 100_000
 DEFAULT_REDUNDANCY, _MOST_REDUNDANCY = 1 / 3, 4
 
 
@@ -49,6 +50,10 @@ class Keywords(CommonKeywords, total=False):
     overwrite: bool
 
 
+class RunKeywords(Keywords, total=False):
+    workers: int | None
+
+
 class PersistKeywords(CommonKeywords, total=False):
     redundancy: float | None
 
@@ -68,6 +73,7 @@ class Options:
     code: CodeName = "khatri-rao"
     profile: tuple[int, ...] | None = None
     losses: int | None = None
+    workers: int | None = None
     history: History = field(default_factory=History)
     transpose_a: bool = False
     transpose_b: bool = False
@@ -84,7 +90,7 @@ class Options:
     scratch: str | None = field(default=None, repr=False)
 
 
-def parse_options(given: Mapping[str, Any], keywords: Any = Keywords) -> Options:
+def parse_options(given: Mapping[str, Any], keywords: Any = RunKeywords) -> Options:
     """`keywords` are those that the operation has. None stands for an option's default."""
     known = [name for name in _PARSERS if name in keywords.__optional_keys__]
     for name in given.keys() - set(known):
@@ -100,6 +106,12 @@ def parse_count(name: str, value: Any, least: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}; give a whole number of at least {least}")
     return int(value)
+
+
+def parse_workers(name: str, value: Any) -> int:
+    if (count := parse_count(name, value, least=1)) > _MOST_WORKERS:
+        raise InputError(f"{name} is {count:,}, and the limit is {_MOST_WORKERS:,}; give fewer")
+    return count
 
 
 def _choice(literal: Any) -> Callable[[str, Any], Any]:
@@ -186,6 +198,7 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "code": _choice(CodeName),
     "profile": _profile,
     "losses": parse_count,
+    "workers": parse_workers,
     "history": lambda _, value: load_history(value),
     "transpose_a": _flag,
     "transpose_b": _flag,

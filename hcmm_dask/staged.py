@@ -10,7 +10,8 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from hcmm_dask.cluster.local import LOOPBACK, LocalWorkers, cluster_for
+from hcmm_dask.cluster.connection import cluster_for
+from hcmm_dask.cluster.local import LOOPBACK, LocalWorkers
 from hcmm_dask.cluster.session import Session
 from hcmm_dask.coding.codes import CodeName
 from hcmm_dask.dashboard.feed import dashboard_links
@@ -20,8 +21,8 @@ from hcmm_dask.multiplication import Multiplication
 from hcmm_dask.options import (
     DEFAULT_REDUNDANCY,
     DEFAULT_TIMEOUT,
-    Keywords,
     Options,
+    RunKeywords,
     StoredSvdKeywords,
     parse_options,
 )
@@ -44,11 +45,11 @@ __all__ = [
     "CorruptDataError",
     "Decomposition",
     "History",
-    "Keywords",
     "LocalWorkers",
     "Multiplication",
     "Options",
     "Progress",
+    "RunKeywords",
     "Scheme",
     "StoredSvdKeywords",
     "SvdReport",

@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from hcmm_dask.lab.testing.faults import QUIET_WORKERS, FaultyWorkers
 from hcmm_dask.storage import locations
+from tests.storage import seaweed
 from tests.storage.s3 import serving
 from tests.storage.web import serving_folder
 from tests.support import restore
@@ -58,9 +59,16 @@ def client(workers):
     return workers.client
 
 
-@pytest.fixture(scope="module")
-def _server():
-    with serving() as s3:
+_SEAWEED = pytest.param(
+    seaweed.serving_seaweed,
+    id="seaweed",
+    marks=[pytest.mark.long, pytest.mark.skipif(not seaweed.INSTALLED, reason="needs weed")],
+)
+
+
+@pytest.fixture(scope="module", params=[pytest.param(serving, id="moto"), _SEAWEED])
+def _server(request):
+    with request.param() as s3:
         yield s3
 
 

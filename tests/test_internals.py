@@ -1,6 +1,7 @@
 """Each private name of another library that we use still means what we take it to."""
 
 import dask.array
+import distributed
 import h5netcdf
 import h5py
 import numpy as np
@@ -71,3 +72,21 @@ def test_xarrays_lazy_arrays_lead_to_their_files(tmp_path, engine):
         else:
             assert internals.netcdf_variable(backend) == (path, "g/x" if group else "x")
         assert internals.lazy_data(data["x"].variable.load()) is None
+
+
+def test_a_task_is_known_to_occupy_a_thread_until_it_secedes(client):
+    def before_and_after():
+        before = internals.occupies_a_worker_thread()
+        distributed.secede()
+        return before, internals.occupies_a_worker_thread()
+
+    assert client.submit(before_and_after, pure=False).result() == (True, False)
+    assert not internals.occupies_a_worker_thread()
+
+
+def test_an_adaptive_clusters_maximum_is_found():
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=0, **local) as cluster:
+        assert internals.adaptive_maximum(cluster) == 0
+        cluster.adapt(maximum=5)
+        assert internals.adaptive_maximum(cluster) == 5

@@ -48,9 +48,10 @@ def dim_flag(meaning: str) -> Callable[[F], F]:
 running_flags = _together(
     click.option(
         "--scheduler",
+        "--scheduler-file",
         "client",
-        metavar="ADDRESS",
-        help="A Dask scheduler. Default: a local cluster.",
+        metavar="ADDRESS|FILE",
+        help="A Dask scheduler. Default: that of Dask's settings, or else a local cluster.",
     ),
     click.option("--tolerance", type=float, help="Error allowed, over the row and column norms."),
     click.option(

@@ -19,6 +19,7 @@ from hcmm_dask.report.report_file import report_path, write_report
 @click.argument("out")
 @product_flags
 @strategy_flags
+@click.option("--workers", type=int, help="Plan for this many. A local cluster gets as many.")
 @click.option("--verify", is_flag=True, help="Check every result on another worker.")
 @overwrite_flag
 @click.option("--report", "page", metavar="FILE", help="Also write a report of the run, as HTML.")

@@ -48,8 +48,11 @@ def store_copies(inputs: Inputs, client: Client, timeout: float) -> None:
 def _require_seen(folder: Location, client: Client, timeout: float) -> None:
     """One answer from each host will do. Asking for os.stat costs a worker no import."""
     call = sealed(_look, folder) if folder.remote else (os.stat, folder.path(SIGN))
-    for address, error in probe(client, timeout, call, get_address_host).items():
-        if error is not None and not isinstance(error, ImportError):  # the job passes that over
+    errors = probe(client, timeout, call, get_address_host)
+    # The job passes over workers that fail, so long as one is left.
+    if errors and all(errors.values()):
+        blind = (at for at, error in errors.items() if not isinstance(error, ImportError))
+        if address := next(blind, None):
             raise InputError(f"the worker at {address} cannot see {folder.name}; {SHARE_SCRATCH}")
 
 

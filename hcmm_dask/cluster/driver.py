@@ -10,6 +10,7 @@ from typing import Protocol, Self
 
 from distributed import Client
 
+from hcmm_dask.cluster.demand import Demand, seconds_per_thread
 from hcmm_dask.cluster.graph import PinnedGraph
 from hcmm_dask.cluster.inbox import Answer, Inbox, News, WorkerSnapshot
 from hcmm_dask.cluster.roster import WorkerInfo, scheduler_of
@@ -24,6 +25,7 @@ from hcmm_dask.worker.specs import Failure, TaskResult
 _LONGEST_WAIT = 0.25
 _PING_SECONDS = 0.2
 _RELEASE_SECONDS = 1.0
+_DEMAND_SECONDS, _FIRST_GROWTH = 1.0, 16
 
 
 class ResultTracker(Protocol):
@@ -66,9 +68,10 @@ class Driver:
         self._leaving: list[str] = []
         self.names: dict[str, str] = {}
         self.recorder = Recorder()
+        self._demand, self._next_demand = Demand(client), _DEMAND_SECONDS
 
     def __enter__(self) -> Self:
-        self._inbox = Inbox(self._client)
+        self._inbox = Inbox(self._client, self._graph.terms)
         return self
 
     def __exit__(self, *error: object) -> None:
@@ -89,7 +92,8 @@ class Driver:
 
     def release(self) -> None:
         """Free the cluster of everything of ours."""
-        self._leaving += [*self._graph.workspace_keys, *self._by_key]
+        self._leaving += [*self._graph.workspace_keys, *self._by_key, *self._demand.keys]
+        self._demand.close()
         self._by_key.clear()
         self._inbox.close()
         self._graph.close()
@@ -107,6 +111,7 @@ class Driver:
             if coordinator.done:
                 break
             self._require_progress(coordinator)
+            self._show_backlog(coordinator)
             observe()
             alarm = coordinator.next_alarm
             wait = _LONGEST_WAIT if alarm is None else min(max(alarm - self.now, 0), _LONGEST_WAIT)
@@ -121,6 +126,15 @@ class Driver:
         for event in events or [messages.Tick()]:
             for instruction in coordinator.handle(event, self.now):
                 self._follow(instruction, tracker, coordinator)
+
+    def _show_backlog(self, coordinator: Coordinator) -> None:
+        if self.now < self._next_demand:
+            return
+        self._next_demand = self.now + _DEMAND_SECONDS
+        present = sum(member.threads for member in self.members.values())
+        lacking = coordinator.threads_lacking(seconds_per_thread())
+        # A fixed cluster gains nothing from these tasks, so they come a few at a time.
+        self._demand.ask_for(lacking and present + min(lacking, 3 * present + _FIRST_GROWTH))
 
     def _await_pings(self, coordinator: Coordinator, tracker: ResultTracker) -> None:
         """Give workers in doubt a moment to answer their pings, or the report would blame them."""

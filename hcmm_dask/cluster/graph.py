@@ -7,9 +7,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+import dask
 from distributed import Client, Future
 
 from hcmm_dask.cluster.sealed import sealed
+from hcmm_dask.cluster.terms import Terms
 from hcmm_dask.dispatch.messages import Add, Decode, Multiply, Ping
 from hcmm_dask.planning.axis import even_spans
 from hcmm_dask.worker import nodes
@@ -20,8 +22,11 @@ from hcmm_dask.worker.workspace import Workspace
 class PinnedGraph(ABC):
     """Every node depends on its worker's workspace, which the call `opening` makes."""
 
-    def __init__(self, client: Client, *opening: Any) -> None:
-        self._client, self._opening = client, sealed(*opening)
+    _seniority = 0.0
+    """Added to the priority of every node but the workspace."""
+
+    def __init__(self, client: Client, terms: Terms, *opening: Any) -> None:
+        self._client, self.terms, self._opening = client, terms, sealed(*opening)
         self._workspaces: dict[str, Future[Any]] = {}
         self._token, self._submitted = uuid.uuid4().hex, 0
 
@@ -51,24 +56,35 @@ class PinnedGraph(ABC):
         self, name: str, worker: str, function: Callable[..., Any], *arguments: Any
     ) -> Future[Any]:
         self._submitted += 1
-        future: Future[Any] = self._client.submit(
-            function,
-            *arguments,
-            key=f"{name}-{self._submitted}-{self._token}",
-            workers=[worker],
-            allow_other_workers=False,
-            fifo_timeout=0,  # run in the order submitted
-        )
+        with dask.annotate(allow_other_workers=False):  # the argument would not override it
+            future: Future[Any] = self._client.submit(
+                function,
+                *arguments,
+                key=f"{name}-{self._submitted}-{self._token}",
+                workers=[worker],
+                resources=None if name == "hold" else dict(self.terms.resources),
+                priority=self.terms.priority + (name != "workspace") * self._seniority,
+                fifo_timeout=0,  # run in the order submitted
+            )
         return future
 
 
 class Graph(PinnedGraph):
     """Of a product from storage to storage."""
 
+    # Dask would put each node behind all that others have submitted since the job began. So only
+    # the workspace waits its turn, and the nodes that depend on it then keep that place in line.
+    _seniority = 1e-6
+
     def __init__(
-        self, client: Client, job: JobSpec, context: Callable[..., Any], encoded_bytes: int
+        self,
+        client: Client,
+        terms: Terms,
+        job: JobSpec,
+        context: Callable[..., Any],
+        encoded_bytes: int,
     ) -> None:
-        super().__init__(client, Workspace, job, context)
+        super().__init__(client, terms, Workspace, job, context)
         self._job, self._encoded_bytes = job, encoded_bytes
 
     def submit(self, worker: str, spec: TaskSpec) -> Future[Any]:

@@ -11,6 +11,7 @@ from typing import Any
 from distributed import Client, Future, as_completed
 
 from hcmm_dask.cluster.roster import WorkerInfo, running_workers, scheduler_of
+from hcmm_dask.cluster.terms import Terms
 from hcmm_dask.errors import ClusterError
 from hcmm_dask.worker.specs import Failure, TaskResult
 
@@ -33,9 +34,9 @@ News = Answer | WorkerSnapshot | Callable[[], None]
 
 
 class Inbox:
-    def __init__(self, client: Client) -> None:
+    def __init__(self, client: Client, terms: Terms) -> None:
         assert client.loop is not None
-        self._client, self._loop = client, client.loop
+        self._client, self._loop, self._terms = client, client.loop, terms
         self._news: queue.SimpleQueue[News] = queue.SimpleQueue()
         self._completed = as_completed(loop=client.loop)
         self._added = asyncio.Event()
@@ -120,7 +121,7 @@ class Inbox:
         while True:
             await asyncio.sleep(max(_POLL_SECONDS, _SECONDS_PER_WORKER * len(members)))
             try:
-                members = await running_workers(self._client)
+                members = await running_workers(self._client, self._terms)
             except (ClusterError, OSError):
                 continue  # the driver notices a client that has lost its scheduler for good
             self._news.put(WorkerSnapshot(members))

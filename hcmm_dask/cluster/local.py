@@ -1,4 +1,4 @@
-"""Finding a Dask client, or starting a cluster on loopback."""
+"""Starting a cluster on loopback."""
 
 from __future__ import annotations
 
@@ -8,23 +8,23 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
 import dask.array
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster, get_client
+from distributed import Client, LocalCluster
 from distributed.deploy.utils import nprocesses_nthreads
 from distributed.system import MEMORY_LIMIT
 
 from hcmm_dask.cluster.roster import WorkerInfo, current_workers
-from hcmm_dask.errors import ClusterError, InputError
-from hcmm_dask.storage.credentials import redact
+from hcmm_dask.cluster.terms import Terms
+from hcmm_dask.errors import ClusterError
 
 LOOPBACK = "127.0.0.1"
-_CONNECT_SECONDS = 10
+CONNECT_SECONDS = 10
 _START_SECONDS = 180
 _ONE_BLAS_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
@@ -57,6 +57,11 @@ class LocalWorkers:
         """By worker name."""
 
     def __enter__(self) -> Self:
+        if dask.config.get("distributed.comm.require-encryption"):
+            raise ClusterError(
+                "Dask's settings have require-encryption, but the local cluster that would be "
+                "started has no TLS; pass a client, such as that of LocalCluster(security=True)"
+            )
         with ExitStack() as stack:
             self._scratch = stack.enter_context(
                 tempfile.TemporaryDirectory(prefix="hcmm-workers-", ignore_cleanup_errors=True)
@@ -82,19 +87,32 @@ class LocalWorkers:
     def __exit__(self, *error: object) -> None:
         self._stack.close()
 
-    def add_worker(self, name: str | None = None) -> str:
-        """Start one more worker, and return its name without waiting for it."""
+    def revive(self) -> list[str]:
+        """Start the workers that have ended again, and return their names."""
+        ended = {name for name, process in self.processes.items() if process.poll() is not None}
+        # The scheduler refuses a name that it still knows.
+        free = ended and ended - {member.name for member in self.members().values()}
+        return [self.add_worker(name) for name in sorted(free)]
+
+    def add_worker(
+        self, name: str | None = None, *, threads: int | None = None, launcher: Sequence[str] = ()
+    ) -> str:
+        """Start one more worker, and return its name without waiting for it.
+
+        `launcher` is a command that runs the worker's, as `env` does.
+        """
         name = name or f"worker-{len(self.processes)}"
         command = [
+            *launcher,
             *(sys.executable, "-P", "-m", "distributed.cli.dask_worker"),
             *(self.cluster.scheduler_address, "--preload", _same_modules()),
-            *("--name", name, "--no-nanny", "--nthreads", str(self._threads)),
+            *("--name", name, "--no-nanny", "--nthreads", str(threads or self._threads)),
             *("--host", LOOPBACK, "--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"),
             *("--memory-limit", str(self._memory_limit), "--local-directory", self._scratch),
             *("--death-timeout", "60", "--preload", "hcmm_dask.worker.nodes"),
             *("--preload", "scipy.linalg"),  # or the first task would make its worker look slow
         ]
-        with open(self._log(len(self.processes)), "wb") as log:  # noqa: PTH123
+        with open(self._log(name), "wb") as log:  # noqa: PTH123
             # In a session of its own, so that Ctrl-C reaches only the driver, which tidies up.
             self.processes[name] = subprocess.Popen(
                 command,
@@ -109,18 +127,18 @@ class LocalWorkers:
     def wait_for(self, names: list[str]) -> None:
         deadline = time.monotonic() + _START_SECONDS
         while waiting := set(names) - {member.name for member in self.members().values()}:
-            for number, (name, process) in enumerate(self.processes.items()):
+            for name, process in self.processes.items():
                 if name in waiting and (process.poll() is not None or time.monotonic() > deadline):
-                    with open(self._log(number), errors="replace") as log:  # noqa: PTH123
+                    with open(self._log(name), errors="replace") as log:  # noqa: PTH123
                         last = log.read().strip().rpartition("\n")[2]
                     raise ClusterError(f"a local worker did not start ({last}); pass a client")
             time.sleep(0.05)
 
     def members(self) -> dict[str, WorkerInfo]:
-        return current_workers(self.client, _CONNECT_SECONDS)
+        return current_workers(self.client, CONNECT_SECONDS, Terms())
 
-    def _log(self, number: int) -> str:
-        return f"{self._scratch}/{number}.log"
+    def _log(self, name: str) -> str:
+        return f"{self._scratch}/{name.encode().hex()}.log"
 
     def _stop_workers(self) -> None:
         for process in self.processes.values():
@@ -128,7 +146,7 @@ class LocalWorkers:
         for process in self.processes.values():
             process.wait()
         # A scheduler that closes before it has noticed logs a traceback for each worker.
-        deadline = time.monotonic() + _CONNECT_SECONDS
+        deadline = time.monotonic() + CONNECT_SECONDS
         while self.cluster.scheduler.workers and time.monotonic() < deadline:
             time.sleep(0.01)
 
@@ -143,62 +161,3 @@ def default_workers() -> list[WorkerInfo]:
     """The workers that `LocalWorkers()` would start."""
     count = nprocesses_nthreads()[0]
     return [WorkerInfo("", max(1, CPU_COUNT // count), MEMORY_LIMIT // count)] * count
-
-
-def current_client() -> Client | None:
-    try:
-        client: Client = get_client()
-    except ValueError:
-        return None
-    return client
-
-
-@contextmanager
-def connected(client: object) -> Iterator[Client]:
-    """A client for a client, a cluster, an address or None. Only what is opened here is closed."""
-    client = current_client() if client is None else client
-    if client is None:
-        with LocalWorkers() as local:
-            yield local.client
-    elif isinstance(client, Client):
-        _require_usable(client)
-        yield client
-    else:
-        with _connect(client) as own:
-            yield own
-
-
-def _connect(target: object) -> Client:
-    address = target if isinstance(target, str) else getattr(target, "scheduler_address", None)
-    if not address:
-        raise InputError(
-            f"client is {target if isinstance(target, str) else type(target).__name__!r}; "
-            "give a distributed.Client, a cluster or a scheduler's address"
-        )
-    try:
-        return Client(target, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, TypeError, ValueError, RuntimeError) as error:
-        reason = redact(" ".join(str(error.__cause__ or error).split()))
-    raise ClusterError(
-        f"cannot reach a Dask scheduler at {redact(address)} ({reason.rpartition('>: ')[2]}); "
-        "check the address, which looks like tcp://host:8786"
-    )
-
-
-def _require_usable(client: Client) -> None:
-    if client.status != "running":
-        raise ClusterError(f"the Dask client is {client.status}; pass a connected one")
-    if client.asynchronous:
-        raise InputError(
-            "this call would block the client's event loop; run it with asyncio.to_thread"
-        )
-
-
-@contextmanager
-def cluster_for(scheduler: str | None) -> Iterator[Client | str]:
-    """An address stays an address, so that every attempt connects afresh."""
-    if known := scheduler or current_client() or dask.config.get("scheduler-address", None):
-        yield known
-    else:
-        with LocalWorkers(dashboard_port=0) as local:
-            yield local.client

@@ -42,6 +42,7 @@ class ProductRun:
         output, client = self._output, self._session.client
         with Feed(client, observer) as feed, output.occupied(), span("hcmm-multiply"):
             self._plan, staged = output.resume_or_begin(self._plan, self._fingerprint.result())
+            self._session.await_profile(self._plan, self._request.options)
             prepare(client)
             with self._driver() as driver, output.journal() as journal:
                 index = PieceIndex(self._plan.tiling, journal, staged)
@@ -79,7 +80,13 @@ class ProductRun:
         contraction, options = self._request.contraction, self._request.options
         sides = contraction.left, contraction.right
         job = JobSpec.of(self._plan, *sides, self._output.pieces, skipna=options.skipna)
-        graph = Graph(self._session.client, job, self._session.context, self._plan.encoded_bytes)
+        graph = Graph(
+            self._session.client,
+            self._session.terms,
+            job,
+            self._session.context,
+            self._plan.encoded_bytes,
+        )
         return self._session.driver(graph, options, self._began)
 
     def _policy(self, driver: Driver, index: PieceIndex) -> LayeredPolicy:

@@ -64,7 +64,7 @@ class ResidentRun:
         self._policy = ResidentPolicy(self._holdings)
         self._index = ShareIndex(self.name, self._holdings, precision)
         self._coordinator = Coordinator(self._policy, self._estimate)
-        self._graph = ResidentGraph(session.client, job, self._holdings.lose)
+        self._graph = ResidentGraph(session.client, session.terms, job, self._holdings.lose)
         # An idle matrix makes no progress, so time is kept here and only while somebody waits.
         patient = replace(options, timeout=math.inf)
         self._driver = session.driver(self._graph, patient, time.monotonic())

@@ -10,6 +10,7 @@ import numpy as np
 from distributed import Client, Future
 
 from hcmm_dask.cluster.graph import PinnedGraph
+from hcmm_dask.cluster.terms import Terms
 from hcmm_dask.dispatch.messages import Load
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.worker import nodes, shares
@@ -20,9 +21,11 @@ _PIECE_BYTES = 8 * 2**20  # Dask warns of a larger graph than 10 MB
 
 
 class ResidentGraph(PinnedGraph):
-    def __init__(self, client: Client, job: ResidentJob, on_loss: Callable[[str], None]) -> None:
+    def __init__(
+        self, client: Client, terms: Terms, job: ResidentJob, on_loss: Callable[[str], None]
+    ) -> None:
         """`on_loss` hears of each worker whose shares are given up."""
-        super().__init__(client, shares.open_store, job)
+        super().__init__(client, terms, shares.open_store, job)
         self._on_loss = on_loss
         self._holds: dict[str, Future[Any]] = {}
         self._sent: dict[str, tuple[Array, list[Future[Any]]]] = {}

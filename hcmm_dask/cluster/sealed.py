@@ -1,4 +1,4 @@
-"""Sending our code to a worker that may not have this package.
+"""Sending our code to a worker that may not have this release of this package.
 
 A worker that cannot unpickle a task shuts down, and logs the message with any credentials in it.
 So the first task that a worker gets is one of the standard library, which unpickles the real call.
@@ -6,11 +6,14 @@ So the first task that a worker gets is one of the standard library, which unpic
 
 from __future__ import annotations
 
+import operator
 import pickle
 from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
+
+from hcmm_dask.release import RELEASE, require
 
 
 class _Call:
@@ -23,4 +26,5 @@ class _Call:
 
 def sealed(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[[bytes], Any], bytes]:
     """A function and its argument that make the call, or fail as an ordinary task does."""
-    return pickle.loads, cloudpickle.dumps(_Call(function, arguments))
+    in_order = _Call(require, (RELEASE,)), _Call(function, arguments)
+    return pickle.loads, cloudpickle.dumps(_Call(operator.getitem, (in_order, 1)))

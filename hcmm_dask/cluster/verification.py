@@ -69,7 +69,7 @@ def verify_product(
                 f"{stored.source.name} has shape {stored.source.shape}, but these operands give "
                 f"{request.contraction.shape}; pass the dim and transposes that it was made with"
             )
-        with Session.open(client) as session:
+        with Session.open(client, options.workers) as session:
             resources = session.resources(options.timeout)
             prepare(session.client)
             tiling = _tiling(request.problem, resources, stored.source.chunks)
@@ -77,7 +77,7 @@ def verify_product(
             cells = itertools.product(range(tiling.rows.count), range(tiling.columns.count))
             regions = {cell: tiling.region(cell) for cell in itertools.starmap(Cell, cells)}
             job = _job(request, plan, stored)
-            graph = Graph(session.client, job, session.context, plan.encoded_bytes)
+            graph = Graph(session.client, session.terms, job, session.context, plan.encoded_bytes)
             findings, task_list = _BadTiles(), TaskListPolicy(map(Verify, regions.values()))
             with session.driver(graph, options, began) as driver:
                 driver.run(Coordinator(task_list, Estimates(plan)), findings)

@@ -89,13 +89,25 @@ class _WithoutBackup:
     def discard(self, work: Multiply) -> None:
         self._ends.pop(work, None)
 
-    def most_urgent(self, now: float) -> Multiply | None:
-        for heap in (self._earliest, self._latest):
-            while heap and self._ends.get(heap[0][2]) != abs(heap[0][0]):
-                heapq.heappop(heap)
-        if not self._ends:
-            return None
-        return (self._earliest if self._earliest[0][0] < now else self._latest)[0][2]
+    def most_urgent(self, offer: Offer) -> Multiply | None:
+        earliest = self._first(self._earliest, offer)
+        if earliest is None or self._ends[earliest] < offer.now:
+            return earliest
+        return self._first(self._latest, offer)
+
+    def _first(self, heap: list[tuple[float, int, Multiply]], offer: Offer) -> Multiply | None:
+        own = []
+        while heap:
+            end, _, work = heap[0]
+            running = self._ends.get(work) == abs(end)
+            if running and not offer.is_own(work):
+                break
+            entry = heapq.heappop(heap)
+            own += [entry] if running else []
+        first = heap[0][2] if heap else None
+        for entry in own:
+            heapq.heappush(heap, entry)
+        return first
 
 
 class AdaptivePolicy(LayeredPolicy):
@@ -144,7 +156,7 @@ class AdaptivePolicy(LayeredPolicy):
         self._estimated += self._estimate(work)
 
     def spare(self, offer: Offer) -> Multiply | None:
-        work = None if self._waiting.shares else self._without_backup.most_urgent(offer.now)
+        work = None if self._waiting.shares else self._without_backup.most_urgent(offer)
         if work is None or not offer.suits(work):
             return None
         coded = self.tiling.gathered or self._parity_pays(work)

@@ -69,6 +69,14 @@ class Coordinator:
         soonest = min(self._alarms[0][0] if self._alarms else math.inf, self.policy.next_review)
         return soonest if soonest < math.inf else None
 
+    def threads_lacking(self, seconds_per_thread: float) -> int:
+        """How many more threads the work left deserves: one for so many seconds, or for a task."""
+        under_way = self._on_time.cost
+        cost = self.policy.backlog + self._queue.waiting.cost + under_way
+        tasks = cost * len(self._on_time) / under_way if under_way > 0 else 1
+        deserved = math.ceil(min(cost * self.pool.typical_pace / seconds_per_thread, tasks))
+        return max(0, max(1, deserved) - self.pool.ready_lanes)
+
     def handle(self, event: Event, now: float) -> list[Instruction]:
         """Events about attempts that were stopped are ignored."""
         self._now = self.policy.now = now
@@ -92,6 +100,7 @@ class Coordinator:
             self._drop(work)
         if not self.done:
             self._hand_out([*concerned, *map(self.pool.workers.__getitem__, review.workers)])
+            self._ping_if_all_are_late()
         return self._instructions
 
     def _ring_alarms(self) -> list[Worker]:
@@ -105,6 +114,14 @@ class Coordinator:
                 self._set_status(subject, WorkerStatus.READY)
                 rested.append(subject)
         return rested
+
+    def _ping_if_all_are_late(self) -> None:
+        """It may be one thread that is stuck, and not its worker."""
+        for name in () if self.pool.responsive else sorted(self.pool.present):
+            worker = self.pool.workers[name]
+            pinged = any(isinstance(one.work, Ping) for one in worker.running.values())
+            if len(worker.running) < worker.threads and not pinged:
+                self._assign(worker, Ping())
 
     # What workers report
 
@@ -309,7 +326,8 @@ class Coordinator:
                 self.pool.note_if_idle(worker)
                 continue
             declined.append(worker)
-            if not self._queue.waiting:  # what a faster worker declines, a slower one would too
+            # What a faster worker declines a slower one would too, unless it was its own work.
+            if not self._queue.waiting and not worker.running:
                 break
         for worker in declined:
             self.pool.note_if_idle(worker)
@@ -322,16 +340,25 @@ class Coordinator:
                     break
 
     def _give(self, worker: Worker, *, ahead: bool) -> bool:
-        offer = Offer(worker.name, self._now, partial(self._suits, worker, ahead), ahead)
+        suits, is_own = partial(self._suits, worker, ahead), partial(self._is_own, worker)
+        offer = Offer(worker.name, self._now, suits, ahead, is_own)
         if work := self._queue.take(offer) or self.policy.needed(offer):
             self._assign(worker, work)
         elif work := None if ahead else self.policy.spare(offer):
             self._assign(worker, work, spare=True)
         return work is not None
 
+    def _is_own(self, worker: Worker, work: Work) -> bool:
+        """A worker's threads fail together, so a second attempt goes to another if it can."""
+        others = len(self.pool.responsive) > (worker.name in self.pool.responsive)
+        attempts = self._by_work.get(work, {}).values()
+        return others and any(one.number in worker.running for one in attempts)
+
     def _suits(self, worker: Worker, ahead: bool, work: Work) -> bool:
         """Whether the worker would be done with the work before the others run out of theirs."""
         if not self._queue.allows(worker, work, self._now):
+            return False
+        if self._is_own(worker, work) and not isinstance(work, Audit):  # which few may do
             return False
         cost, pace = self._estimate(work).total, self.pool.pace(worker)
         typical = cost * self.pool.typical_pace

@@ -30,6 +30,8 @@ class Offer:
     """Whether this worker would finish the work in good time, and has not failed at it."""
     ahead: bool = False
     """Whether the work would wait behind what the thread is doing."""
+    is_own: Callable[[Work], bool] = lambda work: False
+    """Whether another of its worker's threads is at the work, so that it would protect nothing."""
 
 
 @dataclass

@@ -78,7 +78,7 @@ class Pool:
         self.typical_pace = 1.0
         self.measured = False
         self.last_gone_silent = -math.inf
-        self._ready_lanes = self._measured_lanes = 0
+        self.ready_lanes = self._measured_lanes = 0
         self._measured_rate = 0.0
         self._idle: list[tuple[float, int, Worker]] = []
         self._in_heap: set[Worker] = set()
@@ -94,7 +94,7 @@ class Pool:
 
     def seconds_for(self, cost: float) -> float:
         """How long the ready workers together need for this much work."""
-        return cost * self.typical_pace / max(self._ready_lanes, 1)
+        return cost * self.typical_pace / max(self.ready_lanes, 1)
 
     def set_status(self, worker: Worker, status: WorkerStatus) -> None:
         self._count(worker, -1)
@@ -136,7 +136,7 @@ class Pool:
     def _count(self, worker: Worker, sign: int) -> None:
         if worker.status is not WorkerStatus.READY:
             return
-        self._ready_lanes += sign * worker.threads
+        self.ready_lanes += sign * worker.threads
         if worker.pace is not None:
             self._measured_lanes += sign * worker.threads
             self._measured_rate += sign * worker.threads / worker.pace

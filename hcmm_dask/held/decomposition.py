@@ -29,6 +29,7 @@ from hcmm_dask.sources.derived import as_stored
 from hcmm_dask.sources.formats.container import digest
 from hcmm_dask.sources.source import Side, Source
 from hcmm_dask.storage.locations import Location
+from hcmm_dask.storage.patience import requests_limited_to
 from hcmm_dask.worker.shares import source_changed
 
 if TYPE_CHECKING:
@@ -95,7 +96,10 @@ class Decomposition:
 
     @contextmanager
     def _opened(self) -> Iterator[tuple[Operand, Inputs | None]]:
-        with taken(self.options, "matmul", self.a) as ((given,), inputs):
+        with (
+            requests_limited_to(self.options.timeout),
+            taken(self.options, "matmul", self.a) as ((given,), inputs),
+        ):
             operand = open_operand(given, self.options.storage_options)
             with closing(operand.source):
                 self._require_possible(operand)

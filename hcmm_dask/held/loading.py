@@ -14,7 +14,7 @@ import numpy as np
 from distributed import Client
 
 from hcmm_dask.cluster.resident import ResidentRun
-from hcmm_dask.cluster.session import Session
+from hcmm_dask.cluster.session import HEARTBEAT_SECONDS, Session
 from hcmm_dask.errors import InputError, NoRoomError
 from hcmm_dask.held.matrix import HeldMatrix
 from hcmm_dask.numerics.buffers import Array
@@ -27,9 +27,6 @@ from hcmm_dask.planning.problem import IDLE_WORKER_BYTES, spare_bytes
 from hcmm_dask.sources.matrix import Matrix
 from hcmm_dask.sources.source import Side, Source
 from hcmm_dask.worker.shares import ResidentJob, source_changed
-
-_HEARTBEAT_SECONDS = 6.0
-"""A worker's memory is known from its heartbeats, so what was just freed may take this long."""
 
 
 def working_precision(stored: DType, options: Options) -> Precision:
@@ -109,7 +106,7 @@ def _placed(
 ) -> tuple[Placement, list[str]]:
     code = "khatri-rao" if options.scheme == "uncoded" else options.code
     strategy = Strategy(options.scheme, code, speeds=options.history.model)
-    deadline = time.monotonic() + _HEARTBEAT_SECONDS
+    deadline = time.monotonic() + HEARTBEAT_SECONDS
     while True:
         resources = session.resources(options.timeout)
         workers = session.workers

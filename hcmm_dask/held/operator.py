@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from hcmm_dask.cluster.arguments import store, taken
+from hcmm_dask.cluster.nesting import outside_thread_pool
 from hcmm_dask.cluster.session import Session
 from hcmm_dask.held.loading import load, require_entries, working_precision
 from hcmm_dask.held.matrix import HeldMatrix
@@ -20,6 +21,7 @@ from hcmm_dask.options import Options
 from hcmm_dask.report.report import OperatorReport
 from hcmm_dask.sources.derived import as_stored
 from hcmm_dask.sources.source import Side
+from hcmm_dask.storage.patience import requests_limited_to
 
 
 class PersistedMatrix(LinearOperator):
@@ -51,6 +53,7 @@ class PersistedMatrix(LinearOperator):
     def __reduce__(self) -> NoReturn:
         raise TypeError("a persisted matrix belongs to its process; persist it again in the other")
 
+    @outside_thread_pool()
     def _matmat(self, thin: Any) -> Array:
         values = _as_numbers(thin)
         if not (self._conjugated and self._matrix.dtype.kind == "c"):
@@ -75,7 +78,7 @@ class PersistedMatrix(LinearOperator):
 
 
 def persisted(a: object, options: Options, client: object) -> PersistedMatrix:
-    with ExitStack() as stack:
+    with requests_limited_to(options.timeout), ExitStack() as stack:
         (given,), inputs = stack.enter_context(taken(options, "matmul", a))
         source = stack.enter_context(closing(open_operand(given, options.storage_options).source))
         require_entries(source)

@@ -59,7 +59,7 @@ def triplets(
         report = matrix.run.report()
     if not settled:
         message = f"The singular values were still changing after {MOST_ITERATIONS} iterations"
-        warnings.warn(message, UserWarning, stacklevel=5)
+        warnings.warn(message, UserWarning, stacklevel=6)
     u, vt = with_fixed_signs(u, vt)
     if empty is not None and options.skipna:
         vt[:, empty] = np.nan

@@ -1,23 +1,32 @@
 """Many products on real processes that freeze, die and restart at random moments.
 
+Workers have one to three threads, and one is of another release. Some runs share them with other
+people's tasks, and some have a cluster that starts small and grows as the scheduler asks.
+
 python -m hcmm_dask.lab.soak [RUNS] [SEED]
 """
 
 from __future__ import annotations
 
+import logging
 import random
 import sys
 import tempfile
 import threading
 import time
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
 import zarr
+from distributed import Client, LocalCluster
 
+from hcmm_dask import release
 from hcmm_dask.api import persist
+from hcmm_dask.cluster.local import LOOPBACK
 from hcmm_dask.lab.testing.errors import largest_error
 from hcmm_dask.lab.testing.faults import FaultyWorkers, Paced
 from hcmm_dask.multiplication import Multiplication
@@ -29,6 +38,8 @@ _SHARE_SECONDS = 0.04
 _MEAN_SECONDS_BETWEEN_FAULTS = 0.12
 _HANG_SECONDS = 60
 _FAULTS = {"freeze": 6, "thaw": 3, "kill": 1}  # by weight; each kill is followed by a restart
+_THREADS, _BROKEN = (1, 1, 2, 3), "broken"
+_PART_SHARED, _PART_ADAPTIVE = 1 / 4, 1 / 50
 _PART_PERSISTED, _PRODUCTS = 1 / 3, 12
 _HELD_SHAPES = (900, 40), (7000, 1500)
 _SHAPES = (311, 200, 257), (40, 30_000, 9), (600, 50, 600)
@@ -40,7 +51,7 @@ class _Saboteur(threading.Thread):
     def __init__(self, workers: FaultyWorkers, draw: random.Random, tally: Counter[str]) -> None:
         super().__init__()
         self._workers, self._draw, self._tally = workers, draw, tally
-        names = sorted(member.name for member in workers.members().values())
+        names = sorted({member.name for member in workers.members().values()} - {_BROKEN})
         self._victims = draw.sample(names, len(names) - 1)
         self.finished = threading.Event()
 
@@ -60,21 +71,61 @@ class _Saboteur(threading.Thread):
             self._tally[fault] += 1
             if fault == "kill":
                 self._victims.remove(victim)
-                self._workers.add_worker()
+                self._workers.add_worker(threads=self._draw.choice(_THREADS))
             delay = self._draw.expovariate(1 / _MEAN_SECONDS_BETWEEN_FAULTS)
 
 
 def soak(runs: int, seed: int = 0) -> Counter[str]:
     """Count the runs and their faults. A wrong product or a hang raises."""
     draw, tally = random.Random(seed), Counter[str]()
-    with FaultyWorkers(_WORKERS, 1) as workers, tempfile.TemporaryDirectory() as folder:
+    with FaultyWorkers(1, 1) as workers, tempfile.TemporaryDirectory() as folder:
+        threads = draw.choices(_THREADS, k=_WORKERS - 1)
+        names = [workers.add_worker(threads=count) for count in threads]
+        workers.wait_for([*names, workers.add_worker(_BROKEN)])
+        broken = [at for at, member in workers.members().items() if member.name == _BROKEN]
+        workers.client.run(_change_release, workers=broken)
         for _ in range(runs):
             run = _persist_once if draw.random() < _PART_PERSISTED else _run_once
+            if draw.random() < _PART_ADAPTIVE:
+                _adapt_once(Path(folder), draw, tally)
+                continue
+            count = 60 * (draw.random() < _PART_SHARED)
+            foreign = workers.client.map(time.sleep, [0.02] * count, pure=False)
             run(workers, Path(folder), draw, tally)
             workers.thaw(*workers.processes)
-            while _living(workers) < _WORKERS - 2:
+            tally["foreign tasks"] += len(foreign)
+            while _living(workers) < _WORKERS - 1:
                 time.sleep(0.05)
     return tally
+
+
+def _change_release() -> None:
+    release.RELEASE = "0"
+
+
+def _adapt_once(folder: Path, draw: random.Random, tally: Counter[str]) -> None:
+    """From no worker, and losing all of them once. They are threads, which start at once."""
+    local = {"host": LOOPBACK, "dashboard_address": f"{LOOPBACK}:0", "protocol": "tcp://"}
+    with (
+        LocalCluster(
+            None, 0, draw.choice(_THREADS), False, silence_logs=logging.CRITICAL, **local
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        cluster.adapt(minimum=0, maximum=_WORKERS, interval="50ms")
+        loss = threading.Timer(draw.uniform(0.2, 0.6), cluster.scale, [0])
+        _multiply(client, folder, draw, tally, _running(loss))
+    tally["adaptive"] += 1
+
+
+@contextmanager
+def _running(timer: threading.Timer) -> Iterator[None]:
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
 
 
 def _living(workers: FaultyWorkers) -> int:
@@ -83,6 +134,16 @@ def _living(workers: FaultyWorkers) -> int:
 
 def _run_once(
     workers: FaultyWorkers, folder: Path, draw: random.Random, tally: Counter[str]
+) -> None:
+    _multiply(workers.client, folder, draw, tally, _Saboteur(workers, draw, tally))
+
+
+def _multiply(
+    client: Client,
+    folder: Path,
+    draw: random.Random,
+    tally: Counter[str],
+    faults: AbstractContextManager[None],
 ) -> None:
     m, k, n = draw.choice(_SHAPES)
     values = np.random.default_rng(draw.getrandbits(32))
@@ -95,9 +156,9 @@ def _run_once(
         "overwrite": True,
         "timeout": _HANG_SECONDS,
     }
-    with _Saboteur(workers, draw, tally):
+    with faults:
         paths = folder / "a", folder / "b", folder / "c"
-        session = Paced(_SHARE_SECONDS).session(workers.client)
+        session = Paced(_SHARE_SECONDS).session(client)
         report = Multiplication(*paths, parse_options(options)).run(session)
     product = np.asarray(zarr.open_array(folder / "c/product")[...])
     if not largest_error(product, a, b) <= report.plan.tolerance:

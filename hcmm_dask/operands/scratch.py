@@ -36,8 +36,8 @@ class Scratch:
             self.created = True
             return
         try:
-            # Others may read a temporary folder, and workers may be other users in a chosen one.
-            Path(self.folder.url).mkdir(0o700 if self._private else 0o777, parents=True)
+            # Anybody may enter a temporary folder, but workers may be others of the user's group.
+            Path(self.folder.url).mkdir(0o770 if self._private else 0o777, parents=True)
             self.created = True
             Path(self.folder.path(SIGN)).touch()
         except OSError as error:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import shutil
 import uuid
@@ -16,6 +17,8 @@ from hcmm_dask.output.stage import JOURNAL, MANIFEST, PIECES, Stage
 from hcmm_dask.planning.plan import format_size
 
 _LOCK, _OLD, _TRASH = "lock", "old", "trash"
+_SOFT_LOCK = "lock.pid"
+_WITHOUT_FLOCK = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP  # as Lustre and some NFS mounts say
 
 
 class LocalStage(Stage):
@@ -40,13 +43,15 @@ class LocalStage(Stage):
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
-        lock = filelock.FileLock(self._folder / _LOCK, blocking=False)
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
-        except filelock.Timeout:
+            lock = self._lock()
+        except filelock.Timeout as error:
+            soft = error.lock_file.endswith(_SOFT_LOCK)
+            or_not = f", or delete {error.lock_file} if it has died" if soft else ""
             raise InputError(
-                f"another run is writing {self.output.name}; wait for it or choose another output"
+                f"another run is writing {self.output.name}; wait for it or choose another "
+                f"output{or_not}"
             ) from None
         except OSError as error:
             raise InputError(
@@ -63,6 +68,17 @@ class LocalStage(Stage):
             yield
         finally:
             lock.release()
+
+    def _lock(self) -> filelock.BaseFileLock:
+        lock: filelock.BaseFileLock = filelock.FileLock(self._folder / _LOCK, blocking=False)
+        try:
+            lock.acquire()
+        except OSError as error:
+            if error.errno not in _WITHOUT_FLOCK:
+                raise
+            lock = filelock.SoftFileLock(self._folder / _SOFT_LOCK, blocking=False)
+            lock.acquire()
+        return lock
 
     def _write(self, key: str, data: bytes) -> None:
         with self._explained("stage"):
@@ -82,7 +98,8 @@ class LocalStage(Stage):
     def _remove(self) -> None:
         with self._explained("clean up after"):
             self._discard(MANIFEST, JOURNAL, PIECES, _OLD)
-            (self._folder / _LOCK).unlink(missing_ok=True)
+            for name in (_LOCK, _SOFT_LOCK):
+                (self._folder / name).unlink(missing_ok=True)
             self._folder.rmdir()
 
     def _publish(self, chunks: Mapping[str, str], metadata: Mapping[str, bytes]) -> None:

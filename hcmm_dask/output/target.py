@@ -6,7 +6,6 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
-from importlib.metadata import version
 from typing import Any
 
 from hcmm_dask.errors import InputError, StorageError
@@ -16,9 +15,8 @@ from hcmm_dask.output.provenance import product_attributes, require_apart
 from hcmm_dask.output.remote_stage import RemoteStage
 from hcmm_dask.output.stage import Manifest
 from hcmm_dask.planning.planner import ExecutionPlan
+from hcmm_dask.release import RELEASE
 from hcmm_dask.storage.locations import Location, parse_location
-
-_VERSION = version("hcmm-dask")
 
 
 class Output:
@@ -78,4 +76,4 @@ def output_location(out: object, storage_options: Mapping[str, Any]) -> Location
 def made_now(**provenance: Any) -> dict[str, Any]:
     """The attributes of a group that records its making."""
     created = datetime.now(UTC).isoformat(timespec="seconds")
-    return product_attributes({"version": _VERSION, "created": created, **provenance})
+    return product_attributes({"version": RELEASE, "created": created, **provenance})

@@ -17,7 +17,8 @@ FIXED_SCHEMES = ("hierarchical", "polynomial", "sum-rate")
 IDLE_WORKER_BYTES = 160 * 2**20
 """A worker that has imported NumPy, SciPy and Zarr, and holds no data."""
 _USABLE_MEMORY = 0.65  # Dask starts to spill at 70% of a worker's limit
-_LEAST_BUDGET = 16 * 2**20
+_BEFORE_PAUSE = 0.8
+_LEAST_BUDGET, _TIGHTEST_BUDGET = 16 * 2**20, 4 * 2**20
 _BUDGET_WITHOUT_LIMIT = 2**30
 
 
@@ -85,7 +86,17 @@ def spare_bytes(memory_limit: int | None, used: int) -> float:
     return max(0, _USABLE_MEMORY * memory_limit - used) if memory_limit else math.inf
 
 
-def lane_budget(memory_limit: int | None, threads: int) -> int:
+def lane_budget(memory_limit: int | None, threads: int, used: int = 0) -> int:
+    """Less where what is `used` already would have Dask pause the worker."""
     if not memory_limit:
         return _BUDGET_WITHOUT_LIMIT
-    return max(_LEAST_BUDGET, int(_USABLE_MEMORY * memory_limit - IDLE_WORKER_BYTES) // threads)
+    usual = max(_LEAST_BUDGET, int(_USABLE_MEMORY * memory_limit - IDLE_WORKER_BYTES) // threads)
+    free = int(_BEFORE_PAUSE * memory_limit - used) // threads
+    return min(usual, max(_TIGHTEST_BUDGET, free * 4 // 5)) if used > IDLE_WORKER_BYTES else usual
+
+
+def is_full(memory_limit: int | None, threads: int, used: int) -> bool:
+    """Whether even the smallest tiles would have Dask pause the worker."""
+    if not memory_limit or used <= IDLE_WORKER_BYTES:
+        return False
+    return _BEFORE_PAUSE * memory_limit - used < 2 * threads * _TIGHTEST_BUDGET

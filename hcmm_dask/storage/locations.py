@@ -14,9 +14,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import unquote
 
-from hcmm_dask.errors import AccessDeniedError, HcmmError, InputError, StorageError
+from hcmm_dask.errors import AccessDeniedError, HcmmError, InputError, SetupError, StorageError
 from hcmm_dask.storage.access import options_for, with_defaults
 from hcmm_dask.storage.credentials import redact, scrub
+from hcmm_dask.storage.patience import within_limit
 from hcmm_dask.storage.versions import local_version, local_versions, remote_versions
 
 if TYPE_CHECKING:
@@ -150,7 +151,7 @@ class Location:
         pauses = iter(RETRY_PAUSES)
         while True:
             try:
-                return action()
+                return within_limit(action, self.name) if self.remote else action()
             except (HcmmError, MemoryError):
                 raise
             except Exception as error:
@@ -183,7 +184,7 @@ class Location:
             reason = "pip install 'hcmm-dask[s3]'" if missing_s3 else self.explain(error)
         else:
             return filesystem, path
-        raise InputError(f"Cannot open {self.name}: {reason}")
+        raise SetupError(f"Cannot open {self.name}: {reason}")
 
     @cached_property
     def _nonce(self) -> str:

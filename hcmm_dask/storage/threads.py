@@ -6,6 +6,7 @@ import operator
 from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -30,7 +31,7 @@ def thread_map(request: Callable[[T], R], items: Iterable[T], item_bytes: int = 
         for item in items:
             if len(pending) == width:
                 results.append(pending.popleft().result())
-            pending.append(pool.submit(request, item))
+            pending.append(pool.submit(copy_context().run, request, item))
         return results + [future.result() for future in pending]
 
 
@@ -42,6 +43,6 @@ def run_all(*requests: Callable[[], Any]) -> list[Any]:
 def in_background(request: Callable[[], R]) -> Future[R]:
     """Start a request, and go on with others."""
     pool = ThreadPoolExecutor(1, thread_name_prefix="hcmm-read")
-    future = pool.submit(request)
+    future = pool.submit(copy_context().run, request)
     pool.shutdown(wait=False)
     return future

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from hcmm_dask.coding.codes import Code
 from hcmm_dask.dispatch.messages import Work
-from hcmm_dask.errors import ClusterError, HcmmError
+from hcmm_dask.errors import ClusterError, HcmmError, SetupError
 from hcmm_dask.numerics.kernels import Kernel
 from hcmm_dask.numerics.precision import Precision
 from hcmm_dask.output.pieces import Pieces
@@ -98,6 +98,8 @@ class Failure:
 
     @classmethod
     def of(cls, error: BaseException) -> Failure:
+        if isinstance(error, SetupError):
+            return cls(ClusterError(f"is not set up for the job ({error})"), unfit=True)
         if isinstance(error, HcmmError):
             return cls(error)
         if isinstance(error, ImportError):

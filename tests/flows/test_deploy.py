@@ -2,7 +2,9 @@
 
 import re
 import shlex
+import subprocess
 import sys
+import sysconfig
 
 import dask
 import prefect.settings
@@ -58,3 +60,17 @@ def test_a_cluster_with_the_recommended_settings_has_our_page_and_package():
         assert "Coded layers" in dashboard_links(client)
         assert cluster.scheduler.worker_ttl == 120
         assert client.submit(lambda: "hcmm_dask" in sys.modules).result()
+
+
+@pytest.mark.parametrize(
+    ("part", "command"), [("scheduler", dask_scheduler.main), ("worker", dask_worker.main)]
+)
+def test_the_image_has_the_commands_of_the_kubernetes_manifest(part, command):
+    manifest = yaml.safe_load((ROOT / "deploy/kubernetes.yaml").read_text())
+    (container,) = manifest["spec"][part]["spec"]["containers"]
+    name, *arguments = container["args"]
+    command.make_context(name, arguments)
+    path = {"PATH": sysconfig.get_path("scripts")}
+    assert f"dask {part}".encode() in subprocess.check_output(
+        [ROOT / "deploy/bin" / name, "--help"], env=path
+    )

@@ -24,7 +24,7 @@ from hcmm_flows.batch import coded_matmul_batch
 from hcmm_flows.matmul import coded_matmul
 from hcmm_flows.parameters import options_from
 from hcmm_flows.svd import coded_svd
-from tests.flows.stack import ROOT, Stack, documented, wait_for
+from tests.flows.stack import ROOT, Stack, documented, is_alive, wait_for
 from tests.storage.s3 import SECRET, serving
 from tests.support import assert_within_tolerance, gaussian, load, store
 
@@ -141,6 +141,30 @@ def test_a_decomposition_runs_and_is_then_up_to_date(stack):
     assert coded_svd(*paths, 5, center=True, scheduler="not needed") is None
 
 
+@pytest.mark.usefixtures("here")
+def test_a_product_that_is_up_to_date_is_left_alone(stack, tmp_path):
+    paths = stack.folder / "a.zarr", stack.folder / "b.zarr", tmp_path / "c.zarr"
+    assert coded_matmul(*paths, scheduler=stack.scheduler, workers=5).plan.workers == 5
+    made = (paths[2] / "zarr.json").read_bytes()
+    assert coded_matmul(*paths, scheduler="tcp://127.0.0.1:1") is None
+    assert (paths[2] / "zarr.json").read_bytes() == made
+    assert_product(paths[2])
+
+
+def test_what_dies_is_started_again(stack):
+    def processes(word):
+        return {one for one in stack.family() if is_alive(one) and word in " ".join(one.cmdline())}
+
+    for word in ("dask_worker", "hcmm_flows.runner"):
+        before = processes(word)
+        min(before, key=lambda one: one.pid).kill()
+        wait_for(lambda word=word, before=before: processes(word) - before)
+    with Client(stack.scheduler, set_as_default=False) as client:
+        client.wait_for_workers(len(processes("dask_worker")), timeout=120)
+    run = stack.submit(ON_DEMAND, a="a.zarr", b="b.zarr", out="revived.zarr")
+    assert stack.ending(run)["type"] == "COMPLETED"
+
+
 def test_every_parameter_of_the_forms_is_described(stack):
     for name in (ON_DEMAND, NIGHTLY, "coded-svd/on-demand"):
         properties = stack.deployment(name)["parameter_openapi_schema"]["properties"]
@@ -189,6 +213,7 @@ def test_a_cancelled_run_frees_the_cluster_and_the_next_resumes(stack):
             lambda: not any(client.run(lambda dask_worker: [*dask_worker.active_keys]).values())
         )
     assert not (stack.folder / "cancelled.zarr").exists()
+    assert "crash" not in stack.output[stack.earlier_output :].lower()
 
     again = stack.submit(ON_DEMAND, out="cancelled.zarr", **FOUR_LAYERS)
     assert stack.ending(again)["type"] == "COMPLETED"
@@ -319,7 +344,8 @@ def test_the_work_pool_route_runs(stack):
     assert_product(stack.folder / "pooled.zarr")
     assert stack.api("GET", f"/flow_runs/{run}")["work_pool_name"] == "hcmm"
     nightly = stack.deployment("coded-matmul-batch/pooled-nightly")
-    assert [entry["schedule"]["cron"] for entry in nightly["schedules"]] == ["0 2 * * *"]
+    (entry,) = nightly["schedules"]
+    assert (entry["schedule"]["cron"], entry["active"]) == ("0 2 * * *", False)
     assert nightly["global_concurrency_limit"]["limit"] == 1
     assert nightly["parameter_openapi_schema"]["properties"]["scheme"]["description"]
 

@@ -61,8 +61,11 @@ class S3:
             # Real servers quote the access key, and careless ones more.
             text = f"<Code>{_CODES[status]}</Code><Message>No, {KEY}:{SECRET}</Message>"
             return Response(f"<Error>{text}</Error>", status)(environment, start)
+        return self._answer(request, start)
+
+    def _answer(self, request, start):
         with self._one_at_a_time:
-            return list(self._application(environment, start))
+            return list(self._application(request.environ, start))
 
 
 def client_of(request):
@@ -70,9 +73,9 @@ def client_of(request):
 
 
 @contextmanager
-def serving():
+def serving(s3=None):
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    s3 = S3()
+    s3 = s3 or S3()
     thread = threading.Thread(target=s3.server.serve_forever, args=(0.01,))
     thread.start()
     try:

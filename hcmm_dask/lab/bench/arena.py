@@ -13,7 +13,7 @@ import numpy as np
 from dask.system import CPU_COUNT
 from distributed import Client
 
-from hcmm_dask.cluster.local import connected
+from hcmm_dask.cluster.connection import connected
 from hcmm_dask.cluster.roster import wait_for_workers
 from hcmm_dask.errors import ClusterError, InputError
 from hcmm_dask.lab.bench.cases import Phase

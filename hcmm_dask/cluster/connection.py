@@ -1,0 +1,100 @@
+"""From what a user gave as the cluster, or from Dask's settings, to a client."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import dask
+from distributed import Client, get_client
+
+from hcmm_dask.cluster.local import CONNECT_SECONDS, LocalWorkers
+from hcmm_dask.errors import ClusterError, InputError
+from hcmm_dask.storage.credentials import redact
+
+
+def default_cluster() -> Client | str | None:
+    """The current client, or else the scheduler that Dask's settings name."""
+    try:
+        found: Client | str | None = get_client()
+    except ValueError:
+        found = dask.config.get("scheduler-address", None)
+    return found
+
+
+@contextmanager
+def connected(client: object, workers: int | None = None) -> Iterator[Client]:
+    """For a client, a cluster, an address, a scheduler file or None.
+
+    Only what is opened here is closed. A cluster that has to be started gets so many `workers`.
+    """
+    client = default_cluster() if client is None else client
+    if client is None:
+        with LocalWorkers(workers) as local:
+            yield local.client
+    elif isinstance(client, Client):
+        _require_usable(client)
+        yield client
+    else:
+        with _connect(_address_in(client) if _is_file(client) else client) as own:
+            yield own
+
+
+@contextmanager
+def cluster_for(scheduler: str | None, workers: int | None = None) -> Iterator[Client | str]:
+    """An address stays an address, so that every attempt connects afresh."""
+    if known := scheduler or default_cluster():
+        yield known
+    else:
+        with LocalWorkers(workers, dashboard_port=0) as local:
+            yield local.client
+
+
+def _is_file(target: object) -> bool:
+    if not isinstance(target, str):
+        return isinstance(target, os.PathLike)
+    named_so = "://" not in target and target.endswith(".json")
+    return named_so or os.path.isfile(target)  # noqa: PTH113 (which takes any text)
+
+
+def _address_in(file: object) -> str:
+    path = Path(str(file))
+    try:
+        return str(json.loads(path.read_bytes())["address"])
+    except OSError as error:
+        raise ClusterError(
+            f"cannot read the scheduler file {path}: {error.strerror}; start the scheduler first"
+        ) from None
+    except (LookupError, TypeError, ValueError):
+        raise InputError(
+            f"{path} holds no address; give the file that `dask scheduler --scheduler-file` wrote"
+        ) from None
+
+
+def _connect(target: object) -> Client:
+    address = target if isinstance(target, str) else getattr(target, "scheduler_address", None)
+    if not address:
+        raise InputError(
+            f"client is {target if isinstance(target, str) else type(target).__name__!r}; "
+            "give a distributed.Client, a cluster or a scheduler's address"
+        )
+    try:
+        return Client(target, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, TypeError, ValueError, RuntimeError) as error:
+        reason = redact(" ".join(str(error.__cause__ or error).split()))
+    raise ClusterError(
+        f"cannot reach a Dask scheduler at {redact(address)} ({reason.rpartition('>: ')[2]}); "
+        "check the address, which looks like tcp://host:8786"
+    )
+
+
+def _require_usable(client: Client) -> None:
+    if client.status != "running":
+        raise ClusterError(f"the Dask client is {client.status}; pass a connected one")
+    if client.asynchronous:
+        raise InputError(
+            "this call would block the client's event loop; run it with asyncio.to_thread"
+        )
