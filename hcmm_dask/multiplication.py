@@ -60,7 +60,7 @@ class Multiplication:
 
     def run(self, client: object = None, observer: Observer | None = None) -> Report:
         """Whatever can be refused without a cluster is refused before one is reached."""
-        began, output = time.monotonic(), Output(self._location, overwrite=self.options.overwrite)
+        began, output = time.monotonic(), self._output()
         with self._opened("multiply") as (request, inputs):
             output.admit(request.locations, request.problem.result_bytes)
             with Session.open(client, self.options.workers) as session:
@@ -99,6 +99,10 @@ class Multiplication:
     @property
     def _location(self) -> Location:
         return output_location(self.out, self.options.storage_options)
+
+    def _output(self) -> Output:
+        with requests_limited_to(self.options.timeout):  # it starts to look at once
+            return Output(self._location, overwrite=self.options.overwrite)
 
     @contextmanager
     def _opened(self, purpose: Purpose) -> Iterator[tuple[Request, Inputs | None]]:

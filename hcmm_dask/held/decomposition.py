@@ -64,7 +64,9 @@ class Decomposition:
             return bool(stored.get("fingerprint") == self._fingerprint(operand))
 
     def run(self, client: object = None) -> SvdReport:
-        began, output = time.monotonic(), Output(self._location, overwrite=self.options.overwrite)
+        began = time.monotonic()
+        with requests_limited_to(self.options.timeout):
+            output = Output(self._location, overwrite=self.options.overwrite)
         with self._opened() as (operand, inputs):
             source, side = operand.source, self._samples(operand)
             stock = stock_of(side, working_precision(source.dtype, self._in_floats(source)))

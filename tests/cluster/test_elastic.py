@@ -125,7 +125,8 @@ def test_the_scheduler_is_found_by_its_file(workers, paths, tmp_path, capsys):
             ]
         )
     report = json.loads(capsys.readouterr().out)
-    assert (ending.value.code, report["plan"]["workers"], len(report["workers"])) == (0, 6, 4)
+    assert not ending.value.code
+    assert (report["plan"]["workers"], len(report["workers"])) == (6, 4)
 
 
 def test_the_scheduler_is_found_in_dasks_settings(workers, paths):

@@ -30,8 +30,9 @@ def paths(tmp_path):
     return store(tmp_path / "a", A), store(tmp_path / "b", B), tmp_path / "c"
 
 
-def naps(client, count, **options):
-    return client.map(time.sleep, [0.05] * count, pure=False, **options)
+def naps(client, count):
+    """Sent to the workers at once, as most tasks are, and not held in the scheduler's queue."""
+    return client.map(time.sleep, [0.05] * count, pure=False, workers=list(client.nthreads()))
 
 
 def test_a_later_queue_does_not_overtake_us(client, paths):

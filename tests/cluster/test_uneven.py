@@ -142,7 +142,7 @@ def test_backups_of_a_frozen_workers_threads_go_to_other_workers(paths, tmp_path
         strike = Strike("multiply", "freeze", tmp_path / "victim", Paced(0.4))
         report = multiply_with(strike, *paths, workers.client, profile=(1,) * 6, overwrite=True)
     assert report.stragglers == (strike.victim,)
-    multiplies = [one for one in report.timeline if one.kind == "multiply"]
+    multiplies = [one for one in report.timeline if one.kind in ("plain", "coded")]
     assert any(one.spare for one in multiplies)
     assert len({(one.worker, one.layer) for one in multiplies}) == len(multiplies)
     assert_within_tolerance(load(paths[2]), A, B)

@@ -12,6 +12,7 @@ LOCAL = {
     "host": "127.0.0.1",
     "dashboard_address": "127.0.0.1:0",
     "processes": False,
+    "protocol": "tcp://",
 }
 
 

@@ -22,8 +22,7 @@ PACE = """
 import time
 from hcmm_dask.worker.context import TaskContext
 
-checkpoint = TaskContext.step
-TaskContext.step = lambda self, name: (time.sleep(0.5), checkpoint(self, name))[1]
+TaskContext.step = lambda self, name, step=TaskContext.step: time.sleep(0.25) or step(self, name)
 """
 
 
