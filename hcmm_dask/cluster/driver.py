@@ -190,9 +190,8 @@ class Driver:
             self._graph.forget(submitted.start.worker)
         self.last_error = error
         self.recorder.task(submitted.start, submitted.time, self.now, "failed")
-        return messages.Failed(
-            submitted.start.attempt, str(error), isinstance(error, CorruptDataError), failure.unfit
-        )
+        attempt, corrupt = submitted.start.attempt, isinstance(error, CorruptDataError)
+        return messages.Failed(attempt, str(error), corrupt, failure.unfit, failure.lost)
 
     def _follow(
         self, instruction: messages.Instruction, tracker: ResultTracker, coordinator: Coordinator

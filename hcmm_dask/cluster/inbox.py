@@ -113,8 +113,8 @@ class Inbox:
                     outcome: TaskResult | Failure = reply["data"][future.key]
                     return outcome
         except Exception as error:  # whatever keeps an answer away, the task counts as failed
-            return Failure(ClusterError(f"a result could not be fetched: {error!r}"))
-        return Failure(ClusterError("a task was lost or cancelled"))
+            return Failure(ClusterError(f"a result could not be fetched: {error!r}"), lost=True)
+        return Failure(ClusterError("a task was lost or cancelled"), lost=True)
 
     async def _poll_workers(self) -> None:
         members: dict[str, WorkerInfo] = {}

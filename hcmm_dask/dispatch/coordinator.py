@@ -167,7 +167,7 @@ class Coordinator:
             self._forget(attempt)
             if event.unfit:
                 self._dismiss(worker, WorkerStatus.UNFIT)
-            elif isinstance(attempt.work, Multiply):
+            elif isinstance(attempt.work, Multiply) and not event.lost:
                 self._set_status(worker, WorkerStatus.READY)
                 self.policy.failed(attempt.work)
             else:

@@ -125,6 +125,8 @@ class Failed:
     blames_data: bool = False
     unfit: bool = False
     """Whether the worker would fail at any other work too, and for good."""
+    lost: bool = False
+    """Whether it is only that no answer came, which says nothing of the work."""
 
 
 @dataclass(frozen=True, slots=True)

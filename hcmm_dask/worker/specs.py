@@ -95,6 +95,8 @@ class Failure:
     error: HcmmError
     unfit: bool = False
     """Whether the worker is set up in such a way that it can do none of the job."""
+    lost: bool = False
+    """Whether the task or its answer went missing, as when a worker dies."""
 
     @classmethod
     def of(cls, error: BaseException) -> Failure:

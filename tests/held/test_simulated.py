@@ -8,6 +8,11 @@ import numpy as np
 import pytest
 
 from hcmm_dask import InputError, StorageError
+from hcmm_dask.dispatch.coordinator import Coordinator
+from hcmm_dask.dispatch.holdings import Holdings
+from hcmm_dask.dispatch.messages import Failed, Joined, NewWorker
+from hcmm_dask.dispatch.resident import ResidentPolicy
+from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.placement import Stock, place
 from hcmm_dask.planning.planner import Strategy
 from tests.held.world import World
@@ -240,3 +245,13 @@ def test_a_full_worker_is_left_out_and_a_full_cluster_refused():
     assert place(stock, 1, Strategy(), 1 / 3, free | {"c": 1e6})[1] == list("abdefgh")
     with pytest.raises(InputError, match=r"needs 533 MB .* 8 workers have 480 MB"):
         place(stock, 1, Strategy(), 1 / 3, dict.fromkeys(free, 6e7))
+
+
+@pytest.mark.parametrize("lost", [False, True])
+def test_a_task_that_was_lost_does_not_show_that_storage_is_unreadable(lost):
+    placement, seated = place(Stock(10, 10, 8, 8), 1, Strategy(), 0, {"only": math.inf})
+    holdings = Holdings(placement, seated, lambda worker: math.inf)
+    coordinator = Coordinator(ResidentPolicy(holdings), lambda work: Cost())
+    (start,) = coordinator.handle(Joined((NewWorker("only", 1, 1.0),)), 0)
+    coordinator.handle(Failed(start.attempt, "no answer", lost=lost), 0.1)
+    assert holdings.is_unreadable != lost
