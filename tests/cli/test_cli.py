@@ -94,7 +94,7 @@ def test_plan_prints_for_people_and_for_programs(hcmm):
 def test_bad_input_gives_one_line_and_writes_nothing(
     hcmm, client, tmp_path, monkeypatch, line, words
 ):
-    monkeypatch.setattr("hcmm_dask.cluster.local._CONNECT_SECONDS", 1 if "dead" in line else 30)
+    monkeypatch.setattr("hcmm_dask.cluster.connection.CONNECT_SECONDS", 1 if "dead" in line else 30)
     with socket.socket() as unanswered:
         unanswered.bind(("127.0.0.1", 0))
         dead = f"tcp://127.0.0.1:{unanswered.getsockname()[1]}"
