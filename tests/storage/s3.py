@@ -45,7 +45,8 @@ class S3:
 
     def keys(self, url):
         prefix = url.removeprefix("s3://")
-        return sorted(path.removeprefix(prefix + "/") for path in self.files.find(url))
+        found = set(self.files.find(url)) - {prefix}  # SeaweedFS keeps an emptied folder
+        return sorted(path.removeprefix(prefix + "/") for path in found)
 
     def put_directly(self, url, data):
         """With no request, so that `intercept` may call it."""

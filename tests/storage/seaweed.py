@@ -64,7 +64,7 @@ def serving_seaweed():
     }
     with tempfile.TemporaryDirectory() as folder:
         with open(f"{folder}/s3.json", "w") as file:  # noqa: PTH123
-            json.dump({"identities": [user]}, file)
+            json.dump({"identities": [user, {"name": "anonymous", "actions": ["Read"]}]}, file)
         command = [
             *("weed", "server", f"-dir={folder}", f"-s3.config={folder}/s3.json", *_FLAGS),
             *(f"-{name}={number}" for name, number in port.items()),

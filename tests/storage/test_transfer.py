@@ -12,7 +12,7 @@ from hcmm_dask.output.pieces import OWNER, PieceStore
 from hcmm_dask.storage.locations import parse_location
 from hcmm_dask.storage.transfer import download, upload
 from tests.sources.reading import refusal
-from tests.storage.s3 import KEY, SECRET, client_of
+from tests.storage.s3 import KEY, SECRET, client_of, serving
 
 DATA = bytes(range(200))
 
@@ -103,6 +103,7 @@ def test_a_refusal_shows_no_credential(s3, bucket):
         ({"anon": True}, None),
     ],
 )
+@pytest.mark.parametrize("_server", [serving], ids=["moto"], indirect=True)  # takes any identity
 def test_obstore_has_the_address_and_identity_of_s3fs(
     s3, bucket, tmp_path, monkeypatch, options, signer
 ):

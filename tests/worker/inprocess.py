@@ -13,6 +13,7 @@ import numpy as np
 
 from hcmm_dask.cluster.graph import Graph
 from hcmm_dask.cluster.piece_index import PieceIndex
+from hcmm_dask.cluster.terms import Terms
 from hcmm_dask.dispatch import messages as m
 from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.schemes import policy_for
@@ -96,7 +97,7 @@ def multiply(a, b, *, seed=0, lanes=8, kernel=None, **options):
         coordinator = Coordinator(policy, estimate, audit=request.options.verify)
         _drive(
             coordinator,
-            Graph(client, job, TaskContext, draw.choice([64, 2**20])),
+            Graph(client, Terms(), job, TaskContext, draw.choice([64, 2**20])),
             index,
             lanes,
             draw,
