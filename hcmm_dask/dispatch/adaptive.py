@@ -24,7 +24,7 @@ PanelKey = tuple[int, range]
 
 
 class _Waiting:
-    """Shares that nobody has: large before small, and a worker's own panel before others."""
+    """Shares that nobody has: large before small, then of a worker's own panel or part."""
 
     def __init__(self, tiling: Tiling, estimate: Estimate) -> None:
         self._tiling, self._estimate = tiling, estimate
@@ -32,6 +32,7 @@ class _Waiting:
         self._ranks = sorted({layer.rank for layer in tiling.layers})
         self._in_order: defaultdict[int, deque[Multiply]] = defaultdict(deque)
         self._by_panel: defaultdict[tuple[int, PanelKey], deque[Multiply]] = defaultdict(deque)
+        self._by_part: defaultdict[tuple[int, int], deque[Multiply]] = defaultdict(deque)
         self._held: dict[str, PanelKey] = {}
 
     def add(self, work: Multiply, *, again: bool) -> None:
@@ -40,7 +41,9 @@ class _Waiting:
         self.shares.add(work, self._estimate(work).total)
         self._in_order[rank].append(work)
         if not again and not self._tiling.gathered:
-            self._by_panel[rank, self._panel(work)].append(work)
+            panel = self._panel(work)
+            self._by_panel[rank, panel].append(work)
+            self._by_part[rank, panel[0]].append(work)
 
     def take(self, offer: Offer) -> Multiply | None:
         for queue in self._queues(offer.worker):
@@ -59,6 +62,8 @@ class _Waiting:
         for rank in self._ranks:
             if worker in self._held:
                 yield self._by_panel[rank, self._held[worker]]
+                if len(self._tiling.parts) > 1:
+                    yield self._by_part[rank, self._held[worker][0]]
             yield self._in_order[rank]
 
     def _panel(self, work: Multiply) -> PanelKey:
@@ -129,9 +134,13 @@ class AdaptivePolicy(LayeredPolicy):
         self._lanes: dict[str, int] = {}
         self._available_lanes = 0
         self._spent = self._estimated = Cost()
+        by_part: defaultdict[int, list[Multiply]] = defaultdict(list)
         for number, state in enumerate(self.layers):
-            for index in sorted(state.lacking):
-                self._waiting.add(self.issue(code.share(number, index, state.grid)), again=False)
+            shares = (code.share(number, index, state.grid) for index in sorted(state.lacking))
+            by_part[0 if tiling.gathered else tiling.layers[number].part] += map(self.issue, shares)
+        # The parts take turns, so that workers begin in different ones and read different chunks.
+        for work in filter(None, itertools.chain(*itertools.zip_longest(*by_part.values()))):
+            self._waiting.add(work, again=False)
 
     @property
     def backlog(self) -> float:

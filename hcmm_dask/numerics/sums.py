@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,6 +17,7 @@ from hcmm_dask.numerics.precision import DType, widest
 LONGEST_RUN = 16_384
 _LARGEST_EXACT = {np.dtype(np.float32): 2**24, np.dtype(np.float64): 2**53}
 _LIMB_BITS = 19  # products of two limbs, summed over the longest run, stay below 2**53
+_FEW_PARTS = 8  # adding so many rounds less than the product of each did
 _MIRROR_BLOCK = 128  # a block and its transpose both stay in the first-level caches
 
 
@@ -139,11 +141,11 @@ class IntegerSum:
         self._run_bound = 0
 
 
-def add_partials(partials: Iterator[Array]) -> Array:
-    """Add up the products over the parts of the inner dimension, without wrapping or drifting."""
+def add_partials(partials: Iterator[Array], count: float = math.inf) -> Array:
+    """Add up the products over `count` parts of the sum, without wrapping or drifting."""
     first = next(partials)
     if first.dtype.kind in "fc":
-        total = first.astype(widest(first.dtype))
+        total = first.astype(first.dtype if count <= _FEW_PARTS else widest(first.dtype))
         with np.errstate(over="ignore", invalid="ignore"):
             for partial in partials:
                 total += partial

@@ -56,6 +56,7 @@ class Request:
             inner,
             precision,
             contraction.symmetric,
+            same_array=contraction.left.source is contraction.right.source,
         )
         return cls(contraction, problem, strategy, options, (left.location, right.location))
 

@@ -16,7 +16,6 @@ _SLAB_BYTES = 6 * MEGABYTE  # BLAS reads a slab that is still in the last-level 
 _SHALLOWEST_SLAB = 256  # below this, BLAS spends its time on the accumulator
 _BLAS_BYTES = 8 * MEGABYTE
 _CHUNKS_IN_FLIGHT = 4
-_HELD_BYTES, _HELD_REMOTE_BYTES = 64 * MEGABYTE, 512 * MEGABYTE
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,14 +49,14 @@ def transfer_seconds(problem: Problem, size: float) -> float:
 def reading(rates: Rates, stored: StoredLayout, inner: Shape, panel: Shape, slab: Shape) -> float:
     """The seconds for one element of an operand, given how it is cut."""
     shape, block = stored.outer + inner, panel + slab
-    waste = _waste(shape, block, stored.outer_grain + stored.inner_grain)
+    wasted = waste(shape, block, stored.outer_grain + stored.inner_grain)
     chunks = stored.outer_chunks + stored.inner_chunks
-    requests = _waste(shape, block, chunks) / max(1, math.prod(map(min, chunks, shape)))
+    requests = waste(shape, block, chunks) / max(1, math.prod(map(min, chunks, shape)))
     in_one_chunk = all(
         chunk % step == 0 or chunk >= size
         for size, step, chunk in zip(shape, block, chunks, strict=True)
     )
-    if stored.mappable and in_one_chunk and waste <= 2:
+    if stored.mappable and in_one_chunk and wasted <= 2:
         return rates.copy_seconds(stored.itemsize / 2) + requests * rates.file
     if stored.remote:
         rate, latency = rates.network, rates.request
@@ -66,10 +65,19 @@ def reading(rates: Rates, stored: StoredLayout, inner: Shape, panel: Shape, slab
     else:
         rate, latency = rates.decompress, rates.chunk
     widening = rates.copy_seconds(4) if stored.itemsize < 4 else 0.0
-    return stored.itemsize * waste / rate + requests * latency + widening
+    return stored.itemsize * wasted / rate + requests * latency + widening
 
 
-def _waste(shape: Shape, block: Shape, grain: Shape) -> float:
+def decoding(rates: Rates, stored: StoredLayout) -> float:
+    """The seconds for one byte of a whole chunk."""
+    size = math.prod(stored.outer_chunks + stored.inner_chunks) * stored.itemsize
+    if stored.remote:
+        return 1 / rates.network + rates.request / size
+    return 1 / rates.decompress + rates.chunk / size
+
+
+@lru_cache(maxsize=4096)
+def waste(shape: Shape, block: Shape, grain: Shape) -> float:
     """Elements fetched for each one wanted, when blocks are read from grains."""
     factor = 1.0
     for size, step, unit in zip(shape, block, grain, strict=True):
@@ -96,12 +104,6 @@ def slabs_in_flight(problem: Problem) -> int:
     if problem.left.remote or problem.right.remote:
         return 4
     return 1 if problem.left.seekable and problem.right.seekable else 2
-
-
-def held_bytes(problem: Problem, memory_per_lane: int) -> int:
-    """How much a thread keeps of what it has read, for its next tiles."""
-    remote = problem.left.remote or problem.right.remote
-    return min(_HELD_REMOTE_BYTES if remote else _HELD_BYTES, memory_per_lane // 3)
 
 
 def streaming_bytes(problem: Problem, height: int, width: int, slab: int) -> int:

@@ -24,6 +24,7 @@ from dataclasses import dataclass
 from hcmm_dask.planning import costs
 from hcmm_dask.planning.axis import Axis, Shape, even_spans, fit_block
 from hcmm_dask.planning.problem import Problem, Resources, StoredLayout
+from hcmm_dask.planning.reuse import Cut, reuse
 from hcmm_dask.planning.tiling import Layer, Tiling
 
 LARGEST_TILE = 2048**2  # larger tiles save next to nothing, and take memory
@@ -31,6 +32,7 @@ LONGEST_TASK_SECONDS = 20.0
 _LONGEST_SIDE, _SHORTEST_SIDE = 2**16, 32
 _SMALLEST_CELL_SIDE, _MOST_CELLS_A_SIDE = 128, 4
 _WIDEST_LAYER = 16
+_ADDING_PASSES = 6  # over a partial sum: reading it, its checksum, and adding it
 _TAIL = 0.4  # of a task: what uneven finishing and a straggler are expected to add
 # A tile that takes more memory than this has to save more time than the model's own error.
 _MODEST_MEMORY, _WORTH_MORE_MEMORY = 44 * costs.MEGABYTE, 1.03
@@ -38,6 +40,9 @@ _TAPER_FROM = 10  # times the cost of an empty task
 _TAPER_UP_TO_WAVES = 40
 # An inner dimension this many times the result's side is split even where one task would do.
 _LOPSIDED, _SHORTEST_PART = 64, 8192
+
+_Group = tuple[tuple[range, ...], tuple[range, ...], int]
+"""The rows, columns and rank of a layer."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,9 @@ class _Choice:
     score: float
     """The expected seconds, with a surcharge if it takes much memory."""
     memory: int
+    cached: bool = False
+    divisible: bool = True
+    """Whether a part of a tile takes much less time than the whole, chunks and all."""
 
 
 def grid_tiling(problem: Problem, resources: Resources) -> Tiling:
@@ -118,34 +126,37 @@ def _evaluate(
     height, width = math.prod(rows.block), math.prod(columns.block)
     depth, tasks = problem.depth / parts, tiles * parts
     memory = costs.streaming_bytes(problem, height, width, math.prod(slab))
+    slabs = min(costs.slabs_in_flight(problem) * math.prod(slab), depth) * (height + width)
+    warming = (slabs + height * width) * precision.slab.itemsize / rates.fresh
     surcharge = _WORTH_MORE_MEMORY if memory > _MODEST_MEMORY else 1
-    left = height * depth * costs.reading(rates, problem.left, problem.inner, rows.block, slab)
-    right = width * depth * costs.reading(rates, problem.right, problem.inner, columns.block, slab)
-    panel = math.ceil(width * depth * precision.slab.itemsize)
-    if panel <= costs.held_bytes(problem, resources.memory_per_lane):
-        right /= max(1, min(rows.count, tasks / lanes))
-        memory += panel
+    reading = reuse(
+        problem, resources, Cut(rows.block, columns.block, slab, math.ceil(depth), tasks)
+    )
+    memory += reading.held_bytes + reading.cache_bytes // resources.threads
     compute = costs.tile_seconds(problem, height, width, depth)
-    size: float = height * width * (precision.partial if parts > 1 else precision.result).itemsize
+    size: float = height * width * (precision.slab if parts > 1 else precision.result).itemsize
     if problem.symmetric:
         diagonal = rows.count / tiles
-        right, compute = right * (1 - diagonal), compute * (1 - diagonal / 2)
+        compute *= 1 - diagonal / 2
         size *= 1 - 0.4 * diagonal if parts > 1 else 2
     # Tiles at the edges cost this much too, since their chunks are padded.
     fixed = rates.write_seconds(size) + costs.transfer_seconds(problem, size)
     fixed += costs.opening_seconds(problem)
-    task = fixed + left + right + compute
+    task = fixed + reading.seconds / tasks + compute
     if precision.exact:  # an integer sum is cleared, converted and added up
         task += rates.copy_seconds(2 * height * width * precision.partial.itemsize)
 
     fullness = problem.entries / (rows.count * height * columns.count * width)
     busy = tasks * (fixed + (task - fixed) * fullness) / lanes
-    seconds = max(busy, task, tasks * rates.dispatch) + _TAIL * task
+    seconds = warming + max(busy, task, tasks * rates.dispatch) + _TAIL * task
     if parts > 1:
-        adding = rates.write_seconds(size) + parts * rates.copy_seconds(size)
+        adding = rates.write_seconds(size) + parts * rates.copy_seconds(_ADDING_PASSES * size)
         adding += (parts + 1) * costs.transfer_seconds(problem, size)
         seconds += rates.task + adding * max(tiles / lanes, 1 / min(lanes, 8))
-    return _Choice(rows, columns, slab, parts, tiles, task, seconds * surcharge, memory)
+    cached = reading.cache_bytes > 0
+    divisible = problem.left.seekable or cached or reading.seconds / tasks < task / 8
+    score = seconds * surcharge
+    return _Choice(rows, columns, slab, parts, tiles, task, score, memory, cached, divisible)
 
 
 def _lay_out(choice: _Choice, problem: Problem, lanes: int) -> Tiling:
@@ -159,20 +170,25 @@ def _lay_out(choice: _Choice, problem: Problem, lanes: int) -> Tiling:
     rows, columns = choice.rows, choice.columns
     bands, strips = _spans(rows), _spans(columns)
     ranks = [0] * len(bands)
-    last_wave = -(-lanes // choice.tiles) if taper and waves >= 2 else 0
+    # Every worker would decode the short parts at the end.
+    shorten = taper and waves >= 2 and not (choice.cached and choice.tiles >= lanes)
+    last_wave = -(-lanes // choice.tiles) if shorten else 0
     parts, part_ranks = _parts(inner, choice.parts, last_wave)
     cheap_cells = not problem.remote_output  # on an object store each is a request
     if cheap_cells and len(parts) > 1 and choice.tiles < lanes:  # they spread the adding
         most = _cells_a_side(lanes / choice.tiles, problem.symmetric and choice.tiles == 1)
         rows, columns = (_subdivided(x, 2 * _SMALLEST_CELL_SIDE, most) for x in (rows, columns))
-    elif len(parts) == 1 and taper and not problem.symmetric:
+    elif len(parts) == 1 and taper and choice.divisible and not problem.symmetric:
         rows = _subdivided(rows, _SMALLEST_CELL_SIDE, _MOST_CELLS_A_SIDE if cheap_cells else 2)
         after_first_wave = min(lanes, choice.tiles - lanes)
         bands, ranks = _tapered(bands, rows, -(-after_first_wave // len(strips)))
+    groups = list(_groups(bands, ranks, strips, lanes, problem.symmetric))
+    if problem.symmetric and taper and not any(part_ranks):
+        groups = list(_diagonal_last(groups))
     layers = [
         Layer(band_group, strip_group, part, max(rank, part_ranks[part]))
         for part in range(len(parts))
-        for band_group, strip_group, rank in _groups(bands, ranks, strips, lanes, problem.symmetric)
+        for band_group, strip_group, rank in groups
     ]
     return Tiling(rows, columns, inner, parts, tuple(layers), symmetric=problem.symmetric)
 
@@ -222,8 +238,7 @@ def _groups(
     strips: Sequence[range],
     lanes: int,
     symmetric: bool,
-) -> Iterator[tuple[tuple[range, ...], tuple[range, ...], int]]:
-    """The rows, columns and rank of each layer."""
+) -> Iterator[_Group]:
     height = 1 if symmetric else max(1, min(lanes, _WIDEST_LAYER) // len(strips))
     for rank, members in itertools.groupby(range(len(bands)), key=ranks.__getitem__):
         numbers = list(members)
@@ -232,3 +247,13 @@ def _groups(
             wanted = range(first if symmetric else 0, len(strips))
             for group in even_spans(wanted, -(-len(wanted) // _WIDEST_LAYER)):
                 yield rows, tuple(strips[group.start : group.stop]), rank
+
+
+def _diagonal_last(groups: Sequence[_Group]) -> Iterator[_Group]:
+    """A tile on the diagonal is half the work, so those even out the end."""
+    for rows, columns, rank in groups:
+        if rows == columns[:1]:
+            yield rows, rows, rank + 1
+            columns = columns[1:]
+        if columns:
+            yield rows, columns, rank

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import html
 import math
-from collections import Counter
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -133,25 +132,9 @@ def summarise(execution: ExecutionPlan) -> Plan:
 
 
 def _bytes_read(execution: ExecutionPlan) -> int:
-    problem, tiling = execution.problem, execution.tiling
-    if tiling.gathered:
-        return sum(_gathered_reading(execution, layer) for layer in tiling.layers)
-    held, moving = (problem.left, problem.right)[:: 1 if tiling.holds_rows else -1]
-    uses: Counter[tuple[int, range]] = Counter()
-    size = 0
-    for layer in tiling.layers:
-        panels, others = (layer.rows, layer.columns)[:: 1 if tiling.holds_rows else -1]
-        uses.update({(layer.part, panel): len(others) for panel in panels})
-        diagonal = len(others[0]) if tiling.symmetric and others[0] == panels[0] else 0
-        rows = len(panels) * sum(map(len, others)) - diagonal
-        size += rows * len(tiling.parts[layer.part]) * moving.itemsize
-    # Threads keep to a panel of their own, and share one when they outnumber the panels.
-    holders = (
-        1 + execution.resources.lanes / max(len(uses), 1) if execution.held_bytes else math.inf
-    )
-    for (part, panel), count in uses.items():
-        size += round(min(count, holders) * len(panel) * len(tiling.parts[part]) * held.itemsize)
-    return size
+    if execution.tiling.gathered and not execution.reuse.cache_bytes:
+        return sum(_gathered_reading(execution, layer) for layer in execution.tiling.layers)
+    return round(execution.reuse.bytes_read) if execution.tiling.layers else 0
 
 
 def _gathered_reading(execution: ExecutionPlan, layer: Layer) -> int:

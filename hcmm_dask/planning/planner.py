@@ -16,6 +16,7 @@ from hcmm_dask.planning.axis import Axis
 from hcmm_dask.planning.grid import LARGEST_TILE, grid_tiling
 from hcmm_dask.planning.problem import FIXED_SCHEMES, Problem, Resources, Scheme
 from hcmm_dask.planning.profiles import DEFAULT_MODEL, choose_profile
+from hcmm_dask.planning.reuse import Cut, Reuse, reuse
 from hcmm_dask.planning.strips import strip_tiling
 from hcmm_dask.planning.tiling import Tiling
 from hcmm_dask.planning.timing import SpeedModel
@@ -69,24 +70,28 @@ class ExecutionPlan:
         return Code(self.code_name, self.resources.lanes * self.shares_per_lane if fixed else 0)
 
     @cached_property
-    def readings(self) -> tuple[float, float]:
-        """The seconds to read an element of A and of B, in panels of the largest tiles."""
+    def reuse(self) -> Reuse:
+        """How the largest tiles are read."""
         problem, tiling = self.problem, self.tiling
-        height, width = max(self._share_shapes, key=math.prod, default=(1, 1))
-        left, right = (
-            costs.reading(
-                problem.rates,
-                side,
-                problem.inner,
-                (max(length, 1),) if len(axis.shape) == 1 else axis.block,
-                tiling.inner.block,
-            )
-            for side, axis, length in (
-                (problem.left, tiling.rows, height),
-                (problem.right, tiling.columns, width),
-            )
+        shape = max(self._share_shapes, key=math.prod, default=(1, 1))
+        blocks = [
+            (max(length, 1),) if len(axis.shape) == 1 else axis.block
+            for axis, length in zip((tiling.rows, tiling.columns), shape, strict=True)
+        ]
+        if tiling.holds_rows:
+            problem, blocks = problem.transposed(), blocks[::-1]
+        depth = max(1, *map(len, tiling.parts))
+        work = sum(math.prod(x.region.shape) * len(tiling.parts[x.part]) for x in tiling.layers)
+        tasks = max(1, work / (math.prod(shape) * depth))
+        return reuse(
+            problem, self.resources, Cut(blocks[0], blocks[1], tiling.inner.block, depth, tasks)
         )
-        return left, right
+
+    @property
+    def readings(self) -> tuple[float, float]:
+        """The seconds to read an element of A and of B."""
+        moving, held = self.reuse.cold
+        return (held, moving) if self.tiling.holds_rows else (moving, held)
 
     @property
     def encoded_bytes(self) -> int:
@@ -167,7 +172,7 @@ class ExecutionPlan:
         size = max(
             costs.streaming_bytes(self.problem, *shape, slab) for shape in self._share_shapes
         )
-        size += self.held_bytes
+        size += self.held_bytes + self.reuse.cache_bytes // self.resources.threads
         if decoded_tiles:
             tile = max(map(math.prod, self._share_shapes)) * widest(precision.coded).itemsize
             slabs = max(map(sum, self._share_shapes)) * precision.coded.itemsize
@@ -182,23 +187,9 @@ class ExecutionPlan:
     def _share_shapes(self) -> set[tuple[int, int]]:
         return {layer.share_shape for layer in self.tiling.layers}
 
-    @cached_property
+    @property
     def held_bytes(self) -> int:
-        """What a thread keeps of the panels that it has read: nothing, if none is needed twice."""
-        problem, tiling = self.problem, self.tiling
-        if tiling.gathered or tiling.tiles <= len(tiling.parts):
-            return 0
-        limit = costs.held_bytes(problem, self.resources.memory_per_lane)
-        side = max(shape[0 if tiling.holds_rows else 1] for shape in self._share_shapes)
-        panel = side * max(map(len, tiling.parts)) * problem.precision.slab.itemsize
-        if panel > limit:
-            return 0
-        # With a thread for each panel, none comes back to what it has read of the other operand.
-        panels = (tiling.rows if tiling.holds_rows else tiling.columns).size / side
-        if panels <= self.resources.lanes or (problem.left.seekable and problem.right.seekable):
-            return panel
-        whole = (problem.left.size + problem.right.size) * problem.depth
-        return min(limit, whole * problem.precision.slab.itemsize)
+        return 0 if self.tiling.gathered else self.reuse.held_bytes
 
 
 def make_plan(problem: Problem, resources: Resources, strategy: Strategy) -> ExecutionPlan:

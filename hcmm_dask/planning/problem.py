@@ -53,6 +53,12 @@ class Problem:
     remote_output: bool = False
     kernel: Kernel = field(default_factory=Kernel)
     rates: Rates = field(default_factory=Rates)
+    same_array: bool = False
+    """Whether both operands are one stored array, as in A @ A."""
+
+    @property
+    def one_source(self) -> bool:
+        return self.symmetric or self.same_array
 
     @property
     def depth(self) -> int:

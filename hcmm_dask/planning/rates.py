@@ -18,10 +18,12 @@ class Rates:
     flops: float = 42e9
     """A second, on values of 8 bytes."""
     copy: float = 6e9
-    """Bytes a second, as are the next three."""
-    decompress: float = 8e8
+    """Bytes a second, as are the next four."""
+    fresh: float = 8e8
+    """Memory that is touched for the first time."""
+    decompress: float = 3e8
     network: float = 2e8
-    write: float = 1.5e9
+    write: float = 6e8
     task: float = 4e-3
     """Seconds that Dask adds to a task on its worker. The rest are seconds for one, too."""
     dispatch: float = 6e-3

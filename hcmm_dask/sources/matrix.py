@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hcmm_dask.numerics.buffers import Array, Buffers
 from hcmm_dask.numerics.precision import DType
 from hcmm_dask.planning.axis import Axis, box_shape
+from hcmm_dask.sources.cached import CachedSource, ChunkCache
 from hcmm_dask.sources.source import Side
 
 
@@ -22,6 +23,19 @@ class Matrix:
     outer: Axis
     inner: Axis
     skipna: bool = False
+
+    @property
+    def is_cached(self) -> bool:
+        return isinstance(self.side.source, CachedSource)
+
+    def through(self, cache: ChunkCache | None) -> Matrix:
+        """The same values, with whatever has to be decoded or fetched kept in `cache`."""
+        side = self.side
+        if cache is None or side.source.seekable:
+            return self
+        steps = dict(zip(side.outer + side.inner, self.outer.block + self.inner.block, strict=True))
+        source = CachedSource(side.source, cache, tuple(steps[axis] for axis in sorted(steps)))
+        return replace(self, side=replace(side, source=source))
 
     def view(self, rows: range, span: range, dtype: DType) -> Array | None:
         """The same values as `read` gives, read-only and without a copy, where that is possible."""

@@ -85,15 +85,10 @@ class TaskContext:
             total.add(a, b)
         return total.total()
 
-    def hold_panels(self, region: Region) -> None:
-        """Keep the panel that the next tile will share, and the other if reading is slow."""
-        held, other = _panels(self.job, region, self.span)[
-            :: 1 if self.job.tiling.holds_rows else -1
-        ]
-        self.thread.reader.hold(held, evict=True)
-        needed_again = len(held.rows) < held.matrix.outer.size
-        if needed_again and not other.matrix.side.source.seekable:
-            self.thread.reader.hold(other, evict=False)
+    def hold_panel(self) -> None:
+        """Keep the panel that the next tile will share."""
+        if (panel := _held_panel(self.job, self.spec)) is not None:
+            self.thread.reader.hold(panel)
 
     def put_cells(self, region: Region, part: int | None, values: Array) -> None:
         with self._write_step():
@@ -152,6 +147,7 @@ class TaskContext:
         computing = time.perf_counter() - start - self._reading - self._writing
         self.result.spent += Cost(self._reading, computing, self._writing)
         self.result.bytes_read += self.thread.reader.bytes_read
+        self.result.bytes_read += self.job.cache.take_bytes_loaded() if self.job.cache else 0
         self.result.bytes_written += self.thread.pieces.bytes_written
 
 

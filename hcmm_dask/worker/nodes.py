@@ -73,7 +73,7 @@ def multiply(workspace: Workspace, spec: TaskSpec) -> TaskResult | Failure:
     def run(task: TaskContext) -> TaskResult:
         share = _share(spec)
         region = task.layer.tile(share.index)
-        task.hold_panels(region)
+        task.hold_panel()
         with task.step("multiply"):
             values = task.product(region, task.span, task.thread.buffers)
         if task.job.tiling.gathered:
@@ -128,7 +128,7 @@ def add(workspace: Workspace, spec: TaskSpec) -> TaskResult | Failure:
         with task.step("add"):
             task.thread.cells.expect(spec.inputs.cells.values())
             parts = range(len(task.job.tiling.parts))
-            total = add_partials(task.get_cells(region, part) for part in parts)
+            total = add_partials((task.get_cells(region, part) for part in parts), len(parts))
         task.put_cells(region, None, total)
         return task.result
 

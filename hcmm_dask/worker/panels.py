@@ -29,6 +29,7 @@ class Panel(NamedTuple):
 
 @dataclass
 class _Held:
+    panel: Panel | None = None
     buffers: Buffers = field(default_factory=Buffers)
     slabs: dict[int, Array] = field(default_factory=dict)
 
@@ -39,25 +40,17 @@ class PanelReader:
     def __init__(self, slabs_in_flight: int, held_bytes: int) -> None:
         self._in_flight, self._held_bytes = slabs_in_flight, held_bytes
         self._buffers = Buffers()
-        self._held: dict[Panel, _Held] = {}
+        self._held = _Held()
         self._readers = ThreadPoolExecutor(2 * slabs_in_flight, thread_name_prefix="hcmm-read")
         self.bytes_read = 0
 
     def holds(self, panel: Panel) -> bool:
-        return panel in self._held
+        return panel == self._held.panel
 
-    def hold(self, panel: Panel, *, evict: bool) -> None:
-        """Keep a panel's slabs once they are read, if there is room or `evict` can make some."""
-        if panel in self._held or panel.nbytes > self._held_bytes:
-            return
-        # Fresh memory costs more than reading a local file again, so then one panel is enough.
-        room = panel.nbytes if panel.matrix.side.source.seekable else self._held_bytes
-        buffers = Buffers()
-        while self._held and sum(held.nbytes for held in self._held) + panel.nbytes > room:
-            if not evict:
-                return
-            buffers = self._held.pop(next(iter(self._held))).buffers
-        self._held[panel] = _Held(buffers)
+    def hold(self, panel: Panel) -> None:
+        """Keep a panel's slabs once they are read, in place of the last, if there is room."""
+        if not self.holds(panel) and panel.nbytes <= self._held_bytes:
+            self._held = _Held(panel, self._held.buffers)
 
     def slabs(self, *panels: Panel) -> Generator[tuple[Array, ...]]:
         """Matching slabs of the panels, each valid until the next is asked for. Close it."""
@@ -95,7 +88,7 @@ class PanelReader:
             wait([future for futures in pending for future in futures])
 
     def _slab(self, panel: Panel, number: int, buffer: Hashable) -> Array:
-        held = self._held.get(panel)
+        held = self._held if self.holds(panel) else None
         if held is not None and number in held.slabs:
             return held.slabs[number]
         matrix, span = panel.matrix, panel.matrix.inner.span(number, number + 1)
@@ -108,5 +101,6 @@ class PanelReader:
             slab = held.slabs[number] = matrix.read(
                 panel.rows, span, panel.dtype, held.buffers, place
             )
-        self.bytes_read += slab.size * matrix.side.source.dtype.itemsize
+        if not matrix.is_cached:
+            self.bytes_read += slab.size * matrix.side.source.dtype.itemsize
         return slab

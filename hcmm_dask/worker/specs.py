@@ -14,6 +14,7 @@ from hcmm_dask.planning import costs
 from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.planner import ExecutionPlan
 from hcmm_dask.planning.tiling import Layer, Tiling
+from hcmm_dask.sources.cached import ChunkCache
 from hcmm_dask.sources.matrix import Matrix
 from hcmm_dask.sources.source import Side
 from hcmm_dask.storage.locations import Location
@@ -33,6 +34,7 @@ class JobSpec:
     input_epsilon: float
     slabs_in_flight: int
     held_bytes: int
+    cache: ChunkCache | None
     pieces: Location
     product: Matrix | None = None
     """A stored product to verify."""
@@ -48,10 +50,12 @@ class JobSpec:
         skipna: bool,
     ) -> JobSpec:
         tiling = plan.tiling
-        rows = Matrix(left, tiling.rows, tiling.inner, skipna)
+        cache = ChunkCache(size) if (size := plan.reuse.cache_bytes) else None
+        rows = Matrix(left, tiling.rows, tiling.inner, skipna).through(cache)
+        columns = Matrix(right, tiling.columns, tiling.inner, skipna).through(cache)
         return cls(
             left=rows,
-            right=rows if tiling.symmetric else Matrix(right, tiling.columns, tiling.inner, skipna),
+            right=rows if tiling.symmetric else columns,
             tiling=replace(tiling, layers=()),
             precision=plan.problem.precision,
             kernel=plan.problem.kernel,
@@ -59,6 +63,7 @@ class JobSpec:
             input_epsilon=plan.input_epsilon,
             slabs_in_flight=costs.slabs_in_flight(plan.problem),
             held_bytes=plan.held_bytes,
+            cache=cache,
             pieces=pieces,
         )
 

@@ -7,7 +7,7 @@ import pytest
 
 import hcmm_dask as hcmm
 from hcmm_dask.cluster.local import LocalWorkers
-from tests.support import gaussian, store
+from tests.support import assert_within_tolerance, gaussian, load, store
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
 
@@ -40,5 +40,18 @@ def test_memory_and_traffic_are_as_planned(tmp_path, shape, options, limit):
         peak = max(map(peak_bytes, workers.processes.values()))
     assert report.plan == plan
     assert 0.4 * plan.peak_memory < peak <= plan.peak_memory < 0.7 * limit
-    assert 0.6 * plan.bytes_read < report.bytes_read < 1.25 * plan.bytes_read
+    assert 0.6 * plan.bytes_read < report.bytes_read <= 1.25 * plan.bytes_read
     assert report.bytes_written == pytest.approx(plan.bytes_written, rel=0.05)
+
+
+@pytest.mark.parametrize("chunks", [(500, 500), (100, 3000)])
+def test_the_threads_of_a_worker_decompress_a_chunk_once(tmp_path, chunks):
+    x = gaussian(3000, 3000).astype("f4")
+    path = store(tmp_path / "x", x, chunks)
+    with LocalWorkers(1, 4, memory_limit=2**32) as workers:
+        report = hcmm.multiply(path, path, tmp_path / "c", transpose_a=True, client=workers.client)
+        peak = max(map(peak_bytes, workers.processes.values()))
+    assert report.tiles >= 4
+    assert report.bytes_read == report.plan.bytes_read == x.nbytes
+    assert peak <= report.plan.peak_memory
+    assert_within_tolerance(load(tmp_path / "c"), x.T, x, 1e-4)

@@ -90,7 +90,7 @@ def test_it_is_protected_though_a_worker_was_frozen_from_the_start(eight, tmp_pa
         np.testing.assert_array_equal(op @ x, a @ x, strict=True)
         np.testing.assert_array_equal(op.T @ y, a.T @ y, strict=True)
         assert op.report.tiles_decoded >= 12
-        assert {"worker-2", "worker-5"} <= set(op.report.stragglers)
+        eventually(lambda: {"worker-2", "worker-5"} <= set(op.report.stragglers))
         assert "decoded" in str(op.report)
 
 

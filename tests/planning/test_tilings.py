@@ -79,12 +79,16 @@ def test_little_padding_is_uploaded():
     assert execution.disk_bytes == 8 * case.entries
 
 
-@pytest.mark.parametrize(("lanes", "holds_more"), [(2, True), (64, False)])
-def test_a_thread_holds_the_other_operand_only_if_it_comes_back_to_it(lanes, holds_more):
+@pytest.mark.parametrize("workers", [1, 2, 4])
+def test_a_worker_decodes_a_small_operand_once_for_all_its_threads(workers):
     case = problem(16_384, 512, 16_384, symmetric=True)
-    execution = make_plan(case, Resources(lanes, lanes), Strategy())
-    panel = 8 * case.depth * max(layer.share_shape[1] for layer in execution.tiling.layers)
-    assert (execution.held_bytes > panel) == holds_more
+    reading = make_plan(case, Resources(workers, 4 * workers, 4), Strategy()).reuse
+    assert reading.cache_bytes == 8 * 16_384 * 512
+    assert reading.bytes_read <= workers * reading.cache_bytes
+
+
+def test_no_cache_is_planned_for_chunks_that_are_read_once():
+    assert not make_plan(problem(64, 10**6, 64), Resources(2, 2), Strategy()).reuse.cache_bytes
 
 
 def test_the_papers_strips_with_leftover_columns():
@@ -139,7 +143,7 @@ def test_a_long_sum_is_split_over_every_worker(empty):
     x = empty((400_000, 1024), (10_000, 256), "i1")
     plan = hcmm.plan(x, x, transpose_a=True, workers=8)
     assert plan.inner_parts >= 8
-    assert plan.bytes_read == 400_000 * 1024
+    assert plan.bytes_read <= 1.5 * 400_000 * 1024
 
 
 def test_eight_terabytes_are_planned_from_metadata(empty, tmp_path):

@@ -8,8 +8,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
+import deflate
 import google_crc32c
 import numpy as np
 from numpy.typing import NDArray
@@ -42,11 +44,27 @@ class DirectCodec(NamedTuple):
     def decode(self, stored: Data) -> NDArray[Any]:
         data = np.frombuffer(stored, np.uint8)
         for step in reversed(self.steps):
-            data = _checked(data) if step == CHECKSUM else _undo(step, data)
+            data = _checked(data) if step == CHECKSUM else _undo(step, data, self.size)
         if len(data) != self.size:
             raise ValueError(f"it holds {len(data)} bytes where {self.size} are due")
         values = data.view(self.dtype).reshape([self.shape[axis] for axis in self.order])
         return values.transpose(np.argsort(self.order))
+
+    def decode_into(self, stored: Data, out: NDArray[Any]) -> bool:
+        """Spare a copy of a whole chunk that is only zstd. False leaves it to `decode`."""
+        import numcodecs
+
+        if (
+            [step["id"] for step in self.steps] != ["zstd"]
+            or (out.shape, out.dtype) != (self.shape, self.dtype)
+            or not out.transpose(self.order).flags.c_contiguous
+            or _zstd_size(stored) != self.size
+        ):
+            return False
+        with suppress(RuntimeError, ValueError):
+            numcodecs.Zstd().decode(stored, out.transpose(self.order).reshape(-1).view(np.uint8))
+            return True
+        return False
 
 
 class LibraryCodec(NamedTuple):
@@ -159,15 +177,38 @@ def _checked(data: NDArray[np.uint8]) -> NDArray[np.uint8]:
     return values
 
 
-def _undo(step: Json, data: NDArray[np.uint8]) -> NDArray[np.uint8]:
+def _zstd_size(frame: Data) -> int:
+    """What a frame's header says that it holds (RFC 8878, 3.1.1.1); 0 unless in 4 or 8 bytes."""
+    if len(frame) < 18 or frame[:4] != b"\x28\xb5\x2f\xfd" or frame[4] & 3 or frame[4] < 128:
+        return 0
+    start = 5 if frame[4] & 32 else 6
+    return int.from_bytes(frame[start : start + (8 if frame[4] & 64 else 4)], "little")
+
+
+def _unshuffled(data: NDArray[np.uint8], width: int) -> NDArray[np.uint8]:
+    """HDF5 may shuffle after it adds a checksum, and leaves the odd bytes where they are."""
+    even, values = len(data) - len(data) % width, np.empty_like(data)
+    for byte, plane in enumerate(data[:even].reshape(width, -1)):
+        values[byte:even:width] = plane
+    values[even:] = data[even:]
+    return values
+
+
+def _undo(step: Json, data: NDArray[np.uint8], size: int) -> NDArray[np.uint8]:
+    """`size` is what the chunk will come to in the end."""
     import numcodecs
+
+    if step["id"] == "zlib":
+        with suppress(deflate.DeflateError):  # libdeflate takes half of zlib's time
+            return np.frombuffer(
+                deflate.zlib_decompress(data.data, size + CHECKSUM_BYTES), np.uint8
+            )
 
     # Blosc trusts the length in its header, and would read past the end of a truncated chunk.
     if step["id"] == "blosc" and len(data) < max(16, int.from_bytes(data[12:16].data, "little")):
         raise ValueError("it is cut short")
-    # HDF5 may shuffle after it adds a checksum, and leaves the odd bytes where they are.
-    if step["id"] == "shuffle" and (odd := len(data) % max(1, step.get("elementsize", 4))):
-        return np.concatenate([_undo(step, data[:-odd]), data[-odd:]])
+    if step["id"] == "shuffle":
+        return _unshuffled(data, max(1, step.get("elementsize", 4)))
     decoded = numcodecs.get_codec(dict(step)).decode(data)
     if isinstance(decoded, np.ndarray):
         return decoded.reshape(-1, order="A").view(np.uint8)

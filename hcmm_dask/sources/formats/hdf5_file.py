@@ -16,7 +16,7 @@ from hcmm_dask.errors import InputError
 from hcmm_dask.sources.derived import PaddedSource
 from hcmm_dask.sources.formats.container import NETCDF_FILL, Container, Variable
 from hcmm_dask.sources.formats.hdf5_links import Backing, Found, OpenFiles, text_of
-from hcmm_dask.sources.formats.hdf5_source import Hdf5Source, RemoteChunksSource
+from hcmm_dask.sources.formats.hdf5_source import DirectChunksSource, Hdf5Source
 from hcmm_dask.sources.formats.single_file import ContiguousSource
 from hcmm_dask.sources.formats.sliced import SlicedSource
 from hcmm_dask.sources.raw import Layout
@@ -103,8 +103,10 @@ class Hdf5File(Container):
             dtype, offset = np.dtype(dataset.dtype.str), dataset.id.get_offset()
             packed = Layout.packed(dtype, dataset.shape, range(dataset.ndim), offset)
             return ContiguousSource(entry, f"{entry.name}#{path}", dataset.shape, packed)
-        fetchable = entry.remote and RemoteChunksSource.understands(dataset)
-        return (RemoteChunksSource if fetchable else Hdf5Source)(entry, path, found)
+        fetchable = DirectChunksSource.understands(dataset) and (
+            entry.remote or DirectChunksSource.pays_locally(dataset)
+        )
+        return (DirectChunksSource if fetchable else Hdf5Source)(entry, path, found)
 
 
 class Hdf5Handle(Hdf5File):

@@ -41,6 +41,7 @@ _NUMCODECS_NAMES = {
     h5py.h5z.FILTER_SHUFFLE: "shuffle",
     h5py.h5z.FILTER_FLETCHER32: "fletcher32",
 }
+_SMALLEST_LOCAL_CHUNK = 2**15  # bytes; for less, HDF5's own loop over the chunks is faster
 _FAILED_FILTER = re.compile("filter returned|checksum|inflate", re.IGNORECASE)
 
 
@@ -132,8 +133,8 @@ class Hdf5Source(Source):
         return values
 
 
-class RemoteChunksSource(Hdf5Source):
-    """Takes only the table of chunks from h5py, which would fetch them one after another.
+class DirectChunksSource(Hdf5Source):
+    """Takes only the table of chunks from h5py, which would fetch and inflate them in turn.
 
     Any chunk that is missing, doubtful or does not decode is left to h5py after all.
     """
@@ -159,6 +160,12 @@ class RemoteChunksSource(Hdf5Source):
             and (len(growing) != 1 or growing == [0])
         )
 
+    @staticmethod
+    def pays_locally(dataset: h5py.Dataset) -> bool:
+        size = math.prod(dataset.chunks) * dataset.dtype.itemsize
+        deflated = any(number == h5py.h5z.FILTER_DEFLATE for number, _ in filters_of(dataset))
+        return bool(deflated and size >= _SMALLEST_LOCAL_CHUNK)
+
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_table": None}
 
@@ -168,7 +175,8 @@ class RemoteChunksSource(Hdf5Source):
         box = boxes.bounded(box, self.shape)
         parts = list(boxes.chunk_parts(box, self.chunks))
         size = math.prod(self.chunks) * self.dtype.itemsize
-        fetched = thread_map(partial(self._fetch, table, out), parts, size)
+        fetch = partial(self._fetch, table, out)
+        fetched = thread_map(fetch, parts, size) if self.remote else map(fetch, parts)
         for part, done in zip(parts, fetched, strict=True):
             if not done:
                 super().read_into(boxes.absolute(part.in_box, box), out[part.in_box])

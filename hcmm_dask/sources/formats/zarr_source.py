@@ -178,7 +178,8 @@ class ZarrSource(Source):
         else:
             data = download(self.location, chunk.key, chunk.start, chunk.stop)
             found = data is not None
-            if data is not None:
+            direct = self.codec if isinstance(self.codec, DirectCodec) else None
+            if data is not None and not (direct and direct.decode_into(data, out)):
                 values = decode_chunk(self.codec, data, f"{self.name}/{chunk.key}")
                 copy_values(out, boxes.view(values, chunk.part.in_chunk))
         if not found:

@@ -1,0 +1,181 @@
+"""What a worker saves by keeping what it has read, and how much it has to keep for that.
+
+Of compressed or remote operands it keeps decoded chunks, which all its threads share. By how much
+fits, a chunk is decoded once a worker, once a column of tiles, once a tile, or for every slab. Of
+the others a thread keeps one panel, since fresh memory costs more than reading them again.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from hcmm_dask.planning import costs
+from hcmm_dask.planning.axis import Shape
+from hcmm_dask.planning.problem import Problem, Resources, StoredLayout
+
+_HELD_BYTES, _CACHED_BYTES, _REMOTE_BYTES = (size * costs.MEGABYTE for size in (64, 256, 512))
+_STRAYING = 1.0  # parts that a worker helps with in the end, beside those that it began
+
+
+class Cut(NamedTuple):
+    """A tiling as reading sees it. Of the two panels, a worker's next tile shares `held`."""
+
+    moving: Shape
+    held: Shape
+    slab: Shape
+    depth: int
+    tasks: float
+    """Smaller ones count in proportion."""
+
+
+class Reuse(NamedTuple):
+    cold: tuple[float, float]
+    """Seconds for an element of the moving and of the held panel, when nothing of it is kept."""
+    seconds: float
+    """Of reading, over all tasks."""
+    bytes_read: float
+    held_bytes: int = 0
+    """Of each thread."""
+    cache_bytes: int = 0
+    """Of each worker."""
+
+
+class _Demand(NamedTuple):
+    """What the tasks want of one operand, in bytes of whole chunks."""
+
+    stored: StoredLayout
+    wanted: int
+    """The elements of one panel."""
+    slab: float
+    panel: float
+    part: float
+    whole: float
+
+
+def reuse(problem: Problem, resources: Resources, cut: Cut) -> Reuse:
+    """The faster way to read. `problem.right` is the operand whose panels are held."""
+    streamed = _streamed(problem, resources, cut)
+    cached = _cached(problem, resources, cut)
+    return cached if cached is not None and cached.seconds < streamed.seconds else streamed
+
+
+def _limit(problem: Problem, resources: Resources, local: int) -> int:
+    remote = problem.left.remote or problem.right.remote
+    return min(_REMOTE_BYTES if remote else local, resources.memory_per_lane // 2)
+
+
+def _panels_read(problem: Problem, cut: Cut) -> tuple[float, float]:
+    """On the diagonal of a symmetric product, one panel serves as both."""
+    bands = -(-problem.left.size // math.prod(cut.moving))
+    return cut.tasks * (1 - 2 / (bands + 1) if problem.symmetric else 1), cut.tasks
+
+
+def _distinct_panels(problem: Problem, cut: Cut) -> int:
+    return -(-problem.right.size // math.prod(cut.held)) * -(-problem.depth // max(cut.depth, 1))
+
+
+def _streamed(problem: Problem, resources: Resources, cut: Cut) -> Reuse:
+    sides, blocks = (problem.left, problem.right), (cut.moving, cut.held)
+    moving, held = (
+        costs.reading(problem.rates, side, problem.inner, block, cut.slab)
+        for side, block in zip(sides, blocks, strict=True)
+    )
+    reads = list(_panels_read(problem, cut))
+    panel = math.prod(cut.held) * cut.depth * problem.precision.slab.itemsize
+    # Threads keep to a panel of their own, and share one when they outnumber the panels.
+    holders = _distinct_panels(problem, cut) + resources.lanes
+    holds = holders < cut.tasks and panel <= _limit(problem, resources, _HELD_BYTES)
+    if holds:
+        reads[1] = holders
+    elements = [n * math.prod(block) * cut.depth for n, block in zip(reads, blocks, strict=True)]
+    return Reuse(
+        (moving, held),
+        elements[0] * moving + elements[1] * held,
+        sum(count * side.itemsize for count, side in zip(elements, sides, strict=True)),
+        held_bytes=panel * holds,
+    )
+
+
+def _cached(problem: Problem, resources: Resources, cut: Cut) -> Reuse | None:
+    if problem.left.seekable and problem.right.seekable:
+        return None
+    rates, reads = problem.rates, _panels_read(problem, cut)
+    demands = (
+        _demand(problem, problem.left, cut.moving, cut),
+        _demand(problem, problem.right, cut.held, cut),
+    )
+    if (level := _deepest_reuse(problem, resources, cut, demands)) is None:
+        return None
+    decoded, size = level
+    cold, bytes_read = [], 0.0
+    seconds = min(resources.workers * size, sum(decoded)) / rates.fresh
+    for demand, block, count, loaded in zip(
+        demands, (cut.moving, cut.held), reads, decoded, strict=True
+    ):
+        stored = demand.stored
+        if stored.seekable:
+            cold.append(costs.reading(rates, stored, problem.inner, block, cut.slab))
+            seconds += count * demand.wanted * cold[-1]
+            bytes_read += count * demand.wanted * stored.itemsize
+            continue
+        copying = rates.copy_seconds(problem.precision.slab.itemsize)
+        per_byte = costs.decoding(rates, stored) + rates.copy_seconds(1)
+        cold.append(copying + per_byte * demand.panel / demand.wanted)
+        seconds += count * demand.wanted * copying + loaded * per_byte
+        bytes_read += loaded
+    return Reuse((cold[0], cold[1]), seconds, bytes_read, cache_bytes=size)
+
+
+def _deepest_reuse(
+    problem: Problem, resources: Resources, cut: Cut, demands: tuple[_Demand, _Demand]
+) -> tuple[tuple[float, float], int] | None:
+    """The bytes of each operand that are decoded, and the cache that this takes, if any fits."""
+    moving, held = demands
+    workers, threads = resources.workers, resources.threads
+    limit = threads * _limit(problem, resources, _CACHED_BYTES)
+    reads = _panels_read(problem, cut)
+    columns = min(cut.tasks, _distinct_panels(problem, cut) + workers)
+
+    def touched(size: float, part: float, whole: float) -> float:
+        """Over all workers, if each keeps to a part, and its tasks read anywhere in that."""
+        if not whole:
+            return 0.0
+        parts = whole / part
+        visits = min(cut.tasks, parts * workers, max(workers, parts) + _STRAYING * workers)
+        share = min(1.0, size / cut.tasks / part)
+        return min(size, max(whole, visits * part * (1 - (1 - share) ** (cut.tasks / visits))))
+
+    by_column = reads[0] * moving.panel, min(columns * held.panel, reads[1] * held.panel)
+    part, whole = moving.part + held.part, moving.whole + held.whole
+    if problem.one_source:
+        part, whole = max(moving.part, held.part), held.whole
+    if part <= limit:
+        size = math.ceil(min(limit, whole, 2 * part))
+        if problem.one_source:
+            return (0.0, touched(sum(by_column), part, whole)), size
+        return (
+            touched(by_column[0], moving.part, moving.whole),
+            touched(by_column[1], held.part, held.whole),
+        ), size
+    # A panel that is to be used again must outlast two of the other operand's.
+    if columns < cut.tasks and (needed := (threads + 1) * moving.panel + held.panel) <= limit:
+        return by_column, math.ceil(needed)
+    in_flight = threads * (costs.slabs_in_flight(problem) + 1) * (moving.slab + held.slab)
+    if (needed := min(in_flight, threads * (moving.panel + held.panel))) <= limit:
+        return (reads[0] * moving.panel, reads[1] * held.panel), math.ceil(needed)
+    return None
+
+
+def _demand(problem: Problem, stored: StoredLayout, block: Shape, cut: Cut) -> _Demand:
+    wanted, depth = max(1, math.prod(block) * cut.depth), problem.depth
+    if stored.seekable:
+        return _Demand(stored, wanted, 0, 0, 0, 0)
+    rows = math.prod(block) * costs.waste(stored.outer, block, stored.outer_grain)
+    slab = math.prod(cut.slab) * costs.waste(problem.inner, cut.slab, stored.inner_grain)
+    part = float(cut.depth)
+    if slab > math.prod(cut.slab):  # then a part, too, may begin and end inside chunks
+        run = stored.inner_grain[0] * math.prod(problem.inner[1:])
+        part = min(depth, cut.depth + run - math.gcd(cut.depth, run))
+    sizes = rows * slab, rows * part, stored.size * part, stored.size * depth
+    return _Demand(stored, wanted, *(size * stored.itemsize for size in sizes))
