@@ -11,7 +11,15 @@ from pathlib import PurePosixPath
 from pydantic import BaseModel, ConfigDict, Field
 
 from hcmm_dask import InputError
-from hcmm_dask.staged import Multiplication, Options, matching, parse_options, resolved, shown
+from hcmm_dask.staged import (
+    MeasureName,
+    Multiplication,
+    Options,
+    matching,
+    parse_options,
+    resolved,
+    shown,
+)
 
 _DATE = re.compile(r"\{date(?::([^{}]+))?\}")
 _NAME = "{name}"
@@ -28,6 +36,9 @@ class Job(BaseModel):
     transpose_a: bool | None = None
     transpose_b: bool | None = None
     dim: str | list[str] | None = None
+    batch: str | list[str] | None = None
+    measure: MeasureName | None = None
+    top_k: int | None = None
     dtype: str | None = None
     skipna: bool | None = None
 

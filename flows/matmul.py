@@ -15,14 +15,16 @@ from .clusters import cluster_of
 
 
 def _run_name() -> str:
-    a, b, out = (stages.short_name(str(flow_run.parameters[key])) for key in ("a", "b", "out"))
+    a, b, out = (stages.short_name(flow_run.parameters[key]) for key in ("a", "b", "out"))
     return f"{a} × {b} → {out}"
 
 
 @flow(name="coded-matmul", flow_run_name=_run_name)
 def coded_matmul(
-    a: Annotated[str, shared.PATH, Field(description=f"The left operand. {shared.OPERAND}")],
-    b: Annotated[str, shared.PATH, Field(description=f"The right operand. {shared.OPERAND}")],
+    a: Annotated[
+        shared.Operand, Field(description=f"The left operand. {shared.OPERAND} {shared.JOINED}")
+    ],
+    b: Annotated[shared.Operand, Field(description="The right operand, as for a.")],
     out: Annotated[
         str, shared.PATH, Field(description="A path or URL for the product, a Zarr group.")
     ],
@@ -36,12 +38,18 @@ def coded_matmul(
     transpose_a: shared.TransposeA = False,
     transpose_b: shared.TransposeB = False,
     dim: shared.Dim = None,
+    batch: shared.Batch = None,
+    measure: shared.Measure = "dot",
+    top_k: shared.TopK = None,
+    chunks: shared.Chunks = None,
+    compress: shared.Compress = False,
     dtype: shared.Dtype = None,
     skipna: shared.Skipna = False,
     tolerance: shared.Tolerance = None,
     verify: shared.Verify = False,
     timeout: shared.Timeout = DEFAULT_TIMEOUT,
     storage_secret: shared.StorageSecret = None,
+    scratch: shared.Scratch = None,
     scheme: shared.Scheme = "adaptive",
     code: shared.Code = "khatri-rao",
     profile: shared.Profile = None,

@@ -10,12 +10,14 @@ from prefect.blocks.system import Secret
 from pydantic import BeforeValidator, Field
 
 from hcmm_dask import InputError
-from hcmm_dask.staged import CodeName, Options, RunKeywords, parse_options
+from hcmm_dask.staged import CodeName, MeasureName, Options, RunKeywords, parse_options
 from hcmm_dask.staged import Scheme as SchemeName
 
 OPERAND = "A path or URL of a Zarr, NetCDF, HDF5 or .npy array, with #variable to choose one."
+JOINED = "A list or a pattern of files is joined along the first dimension."
 PATH = BeforeValidator(lambda value: os.fspath(value) if isinstance(value, os.PathLike) else value)
 """Lets a parameter that is text be given as a `Path`."""
+Operand = Annotated[str, PATH] | list[Annotated[str, PATH]]
 Overwrite = Annotated[
     bool, Field(description="Replace an earlier result, once the new one is whole.")
 ]
@@ -50,11 +52,27 @@ Dim = Annotated[
     str | list[str] | None,
     Field(description="Sum over these named dimensions, aligned by label, and not by position."),
 ]
+Batch = Annotated[
+    str | list[str] | None,
+    Field(description="With dim: named dimensions of both operands that are matched, not crossed."),
+]
+Measure = Annotated[MeasureName, Field(description="What to compute over the summed dimension.")]
+TopK = Annotated[int | None, Field(description="Keep only so many of each row's largest entries.")]
+Chunks = Annotated[
+    int | list[int] | dict[str, int] | str | None,
+    Field(description="The product's chunks, such as 1000,-1 or time=1. By default its tiles."),
+]
+Compress = Annotated[bool, Field(description="Compress the product with zstd.")]
+Scratch = Annotated[
+    str | None, PATH, Field(description="A folder or URL that the workers see, to unpack a .npz.")
+]
 Dtype = Annotated[
     str | None,
     Field(description="The product's, such as float64. By default it follows from A's and B's."),
 ]
-Skipna = Annotated[bool, Field(description="Count NaN as 0.")]
+Skipna = Annotated[
+    bool, Field(description="Count NaN as 0, or use complete pairs in a covariance or correlation.")
+]
 Tolerance = Annotated[
     float | None,
     Field(

@@ -22,8 +22,10 @@ _RETRY_SECONDS = [5.0, 30.0]
 _stage_names: set[str] = set()
 
 
-def short_name(path: str) -> str:
-    return shown(path).rstrip("/").rpartition("/")[2]
+def short_name(path: object) -> str:
+    if isinstance(path, list | tuple) and path:
+        return short_name(path[0]) + ", …" * (len(path) > 1)
+    return shown(str(path)).rstrip("/").rpartition("/")[2]
 
 
 def make(product: Multiplication, cluster: Client | str) -> Report:

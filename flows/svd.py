@@ -21,13 +21,15 @@ from .clusters import cluster_of
 
 
 def _run_name() -> str:
-    a, out = (stages.short_name(str(flow_run.parameters[key])) for key in ("a", "out"))
+    a, out = (stages.short_name(flow_run.parameters[key]) for key in ("a", "out"))
     return f"SVD of {a} → {out}"
 
 
 @flow(name="coded-svd", flow_run_name=_run_name)
 def coded_svd(
-    a: Annotated[str, shared.PATH, Field(description=f"The matrix. {shared.OPERAND}")],
+    a: Annotated[
+        shared.Operand, Field(description=f"The matrix. {shared.OPERAND} {shared.JOINED}")
+    ],
     out: Annotated[
         str, shared.PATH, Field(description="A path or URL for a Zarr group of u, s and vt.")
     ],
@@ -54,6 +56,7 @@ def coded_svd(
     tolerance: shared.Tolerance = None,
     timeout: shared.Timeout = DEFAULT_TIMEOUT,
     storage_secret: shared.StorageSecret = None,
+    scratch: shared.Scratch = None,
     scheme: shared.Scheme = "adaptive",
     code: shared.Code = "khatri-rao",
     history: shared.History = None,

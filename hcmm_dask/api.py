@@ -42,7 +42,8 @@ def multiply(
     Parameters
     ----------
     a, b
-        A path or URL, with `#variable` where it holds several, or an array object.
+        A path or URL, with `#variable` where it holds several, or an array object, dense or
+        sparse. A list or a pattern of files is joined along its first dimension.
     out
         Where to write a Zarr group with the variable `product`.
     client
@@ -54,10 +55,21 @@ def multiply(
         Transpose an operand first, at no cost.
     dim
         Sum over these named dimensions, aligned by label, and not by position as `@` does.
+    batch
+        With `dim`: named dimensions of both operands that are matched, not crossed. They come
+        first in the result. Without `dim`, stacks of matrices broadcast as in `numpy.matmul`.
+    measure
+        "dot" (default), "covariance", "correlation" or "cosine", over the summed dimensions.
+    top_k
+        Keep only each row's K largest entries, in `product`, and their columns, in `index`.
+    chunks
+        The product's: one length, one for each dimension, or a dict by name. −1 is all of one.
+    compress
+        Compress the product with zstd.
     dtype
         The product's. By default as in NumPy, but integers give int64 and float16 gives float32.
     skipna
-        Count NaN as 0.
+        Count NaN as 0. A covariance or correlation uses the complete pairs, as pandas does.
     tolerance
         Every entry is within `tolerance`·‖aᵢ‖·‖bⱼ‖ of the truth. By default 1e-12 for float64
         and 1e-4 for float32.
@@ -103,7 +115,8 @@ def matmul(
     -------
     A DataArray if either operand is one. Otherwise a dask array if either is one, a read-only Zarr
     array if either is a Zarr array or a path, and else a NumPy array or scalar. A chunked result
-    stays in `scratch` for as long as it, or anything derived from it, is in use.
+    stays in `scratch` for as long as it, or anything derived from it, is in use. With `top_k`,
+    two such arrays: `(values, index)`.
     """
     return Multiplication(a, b, None, _parsed(a, b, options)).as_array(client)
 
@@ -136,8 +149,9 @@ def verify(
 ) -> Verification:
     """Check a stored product with random probes, for about 3% of its arithmetic.
 
-    Pass the `dim`, transposes and `skipna` that it was made with. The result's `ok` says whether
-    it is right, and `bad_tiles` where it is not.
+    Pass the options that it was made with. The result's `ok` says whether it is right, and
+    `bad_tiles` where it is not. What no probe can check is computed again: `top_k`, sparse
+    operands, stacks of small matrices and complete pairs.
     """
     return Multiplication(a, b, product, _parsed(a, b, options)).verify(client)
 

@@ -62,7 +62,7 @@ class Multiplication:
         """Whatever can be refused without a cluster is refused before one is reached."""
         began, output = time.monotonic(), self._output()
         with self._opened("multiply") as (request, inputs):
-            output.admit(request.locations, request.problem.result_bytes)
+            output.admit(request.places, request.problem.result_bytes)
             with Session.open(client, self.options.workers) as session:
                 run = ProductRun(request, output, session, began)
                 return run.execute(partial(store, inputs, self.options), observer)
@@ -89,12 +89,13 @@ class Multiplication:
             return array
 
     def verify(self, client: object = None) -> Verification:
+        result = self.out if self.options.top_k and isinstance(self.out, tuple) else (self.out,)
         with (
             requests_limited_to(self.options.timeout),
-            taken(self.options, "verify", self.a, self.b, self.out) as ((a, b, product), inputs),
+            taken(self.options, "verify", self.a, self.b, *result) as ((a, b, *stored), inputs),
         ):
             prepare = partial(store, inputs, self.options)
-            return verify_product(a, b, product, self.options, client, prepare)
+            return verify_product(a, b, stored, self.options, client, prepare)
 
     @property
     def _location(self) -> Location:

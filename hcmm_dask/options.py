@@ -10,6 +10,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypedDict, get_args
 
 import numpy as np
@@ -17,6 +18,7 @@ from numpy.typing import DTypeLike
 
 from hcmm_dask.coding.codes import CodeName
 from hcmm_dask.errors import InputError
+from hcmm_dask.numerics.moments import Measure, MeasureName
 from hcmm_dask.planning.problem import Scheme
 from hcmm_dask.report.history import History, load_history
 from hcmm_dask.report.report import Report
@@ -24,6 +26,9 @@ from hcmm_dask.report.report import Report
 DEFAULT_TIMEOUT = 600.0
 _MOST_WORKERS = 100_000
 DEFAULT_REDUNDANCY, _MOST_REDUNDANCY = 1 / 3, 4
+
+Chunks = int | tuple[int, ...] | dict[str, int]
+"""A length for every dimension, for each in turn, or by name. −1 is all of one."""
 
 
 class CommonKeywords(TypedDict, total=False):
@@ -46,6 +51,11 @@ class Keywords(CommonKeywords, total=False):
     transpose_a: bool
     transpose_b: bool
     dim: str | Iterable[str] | None
+    batch: str | Iterable[str] | None
+    measure: MeasureName
+    top_k: int | None
+    chunks: int | Sequence[int | None] | Mapping[str, int | None] | str | None
+    compress: bool
     verify: bool
     overwrite: bool
 
@@ -78,6 +88,11 @@ class Options:
     transpose_a: bool = False
     transpose_b: bool = False
     dim: tuple[str, ...] | None = None
+    batch: tuple[str, ...] | None = None
+    measure: MeasureName = "dot"
+    top_k: int | None = None
+    chunks: Chunks | None = None
+    compress: bool = False
     dtype: np.dtype[Any] | None = None
     skipna: bool = False
     tolerance: float | None = None
@@ -88,6 +103,10 @@ class Options:
     timeout: float = DEFAULT_TIMEOUT
     storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
     scratch: str | None = field(default=None, repr=False)
+
+    @property
+    def measure_of(self) -> Measure:
+        return Measure(self.measure, self.skipna)
 
 
 def parse_options(given: Mapping[str, Any], keywords: Any = RunKeywords) -> Options:
@@ -173,6 +192,36 @@ def _dimensions(name: str, value: Any) -> tuple[str, ...]:
     return names
 
 
+def _chunks(name: str, value: Any) -> Chunks:
+    def length(given: Any) -> int:
+        if (
+            isinstance(given, bool)
+            or (number := operator.index(-1 if given is None else given)) < -1
+            or not number
+        ):
+            raise ValueError(given)
+        return number
+
+    try:
+        parsed = _chunks_in(value) if isinstance(value, str) else value
+        if isinstance(parsed, Mapping):
+            return {str(dim): length(given) for dim, given in parsed.items()}
+        return tuple(map(length, parsed)) if isinstance(parsed, Iterable) else length(parsed)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} is {value!r}; give one length, one for each dimension, or lengths by name. "
+            "Each is at least 1, or -1 for all"
+        ) from None
+
+
+def _chunks_in(text: str) -> object:
+    """Such as "500", "100,-1" or "time=1,lat=90"."""
+    items = text.strip("()[], ").split(",")
+    if "=" in text:
+        return {dim.strip(): int(size) for dim, size in (item.rsplit("=", 1) for item in items)}
+    return list(map(int, items)) if len(items) > 1 else int(items[0])
+
+
 def _dtype(name: str, value: Any) -> np.dtype[Any]:
     try:
         dtype: np.dtype[Any] = np.dtype(value)
@@ -203,6 +252,13 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "transpose_a": _flag,
     "transpose_b": _flag,
     "dim": _dimensions,
+    "batch": _dimensions,
+    "measure": _choice(MeasureName),
+    "top_k": partial(parse_count, least=1),
+    "chunks": _chunks,
+    "compress": lambda name, value: (
+        (isinstance(value, str) and value == "zstd") or _flag(name, value)
+    ),
     "dtype": _dtype,
     "skipna": _flag,
     "tolerance": _positive(below=1),

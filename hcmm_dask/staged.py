@@ -5,8 +5,6 @@ It is not public: it changes with the flows.
 
 from __future__ import annotations
 
-import glob
-import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,6 +16,7 @@ from hcmm_dask.dashboard.feed import dashboard_links
 from hcmm_dask.errors import CorruptDataError
 from hcmm_dask.held.decomposition import Decomposition
 from hcmm_dask.multiplication import Multiplication
+from hcmm_dask.numerics.moments import MeasureName
 from hcmm_dask.options import (
     DEFAULT_REDUNDANCY,
     DEFAULT_TIMEOUT,
@@ -36,6 +35,7 @@ from hcmm_dask.report.report import SvdReport
 from hcmm_dask.report.timeline import timeline_svg
 from hcmm_dask.storage.credentials import redact
 from hcmm_dask.storage.locations import is_url, parse_location
+from hcmm_dask.storage.patterns import matches
 
 __all__ = [
     "DEFAULT_REDUNDANCY",
@@ -46,6 +46,7 @@ __all__ = [
     "Decomposition",
     "History",
     "LocalWorkers",
+    "MeasureName",
     "Multiplication",
     "Options",
     "Progress",
@@ -88,13 +89,5 @@ def resolved(path: str) -> str:
 
 def matching(files: str, storage_options: Mapping[str, Any]) -> list[str]:
     """The paths or URLs that match a pattern, but for unfinished work."""
-    location = parse_location(files, storage_options)
-
-    def search() -> list[str]:
-        if not location.remote:
-            return glob.glob(os.path.expanduser(files), recursive=True)  # noqa: PTH111, PTH207
-        # File systems leave the protocol, and some the host, out of the paths that they list.
-        start = location.url.removesuffix(location.path())
-        return [start + path for path in location.filesystem.glob(location.path())]
-
-    return [path for path in location.attempt("list", "", search) if STAGE_SUFFIX not in path]
+    found = matches(parse_location(files, storage_options))
+    return [path for path in found if STAGE_SUFFIX not in path]

@@ -3,7 +3,7 @@ import tempfile
 
 import dask
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 from hcmm_dask.lab.testing.faults import QUIET_WORKERS, FaultyWorkers
 from hcmm_dask.storage import locations
@@ -38,6 +38,7 @@ settings.register_profile(
     deadline=None,
     suppress_health_check=list(HealthCheck),
 )
+settings.register_profile("unshrunk", settings.get_profile("seeded"), phases=[Phase.generate])
 settings.load_profile("seeded")
 
 

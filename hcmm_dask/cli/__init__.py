@@ -33,7 +33,7 @@ def hcmm() -> None:
     """Large matrix products on Dask that finish on time when workers are slow, frozen or gone.
 
     A and B are paths or URLs of Zarr, NetCDF, HDF5 or .npy arrays, followed by #variable where
-    one holds several.
+    one holds several. Sparse .npz and AnnData matrices work too, and a quoted pattern joins files.
     """
 
 

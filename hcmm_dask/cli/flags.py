@@ -11,6 +11,7 @@ import click
 from hcmm_dask.cli.terminal import json_flag
 from hcmm_dask.coding.codes import CodeName
 from hcmm_dask.errors import InputError
+from hcmm_dask.numerics.moments import MeasureName
 from hcmm_dask.options import DEFAULT_TIMEOUT
 from hcmm_dask.planning.problem import Scheme
 
@@ -35,9 +36,9 @@ def _together(*decorators: Callable[[F], F]) -> Callable[[F], F]:
     return apply
 
 
-def dim_flag(meaning: str) -> Callable[[F], F]:
+def dim_flag(meaning: str, name: str = "--dim") -> Callable[[F], F]:
     return click.option(
-        "--dim",
+        name,
         multiple=True,
         metavar="NAME",
         callback=lambda context, flag, names: names or None,
@@ -63,13 +64,21 @@ running_flags = _together(
     click.option(
         "--storage-options", metavar="JSON", callback=_storage_options, help="For fsspec URLs."
     ),
+    click.option("--scratch", metavar="FOLDER", help="Shared with the workers, to unpack a .npz."),
     json_flag,
 )
 product_flags = _together(
     click.option("--transpose-a", is_flag=True, help="Use the transpose of A."),
     click.option("--transpose-b", is_flag=True, help="Use the transpose of B."),
     dim_flag("Sum over this named dimension, aligned by label."),
-    click.option("--skipna", is_flag=True, help="Count NaN as 0."),
+    dim_flag("With --dim: match this named dimension of A and B, and do not cross it.", "--batch"),
+    click.option("--measure", type=click.Choice(get_args(MeasureName)), help="Default: dot."),
+    click.option("--top-k", type=int, metavar="K", help="Keep only each row's K largest entries."),
+    click.option(
+        "--skipna",
+        is_flag=True,
+        help="Count NaN as 0, or use complete pairs in a covariance or correlation.",
+    ),
     running_flags,
 )
 scheme_flags = _together(
@@ -82,6 +91,10 @@ strategy_flags = _together(
     scheme_flags,
     click.option("--profile", metavar="K1,K2,…", help="Tiles in each layer. Default: chosen."),
     click.option("--losses", type=int, help="Lost workers that a chosen profile allows for."),
+)
+output_flags = _together(
+    click.option("--chunks", metavar="N,M|DIM=N,…", help="The product's chunks; -1 is all."),
+    click.option("--compress", is_flag=True, help="Compress the product with zstd."),
 )
 overwrite_flag = click.option(
     "--overwrite", is_flag=True, help="Replace an earlier result once this one is whole."

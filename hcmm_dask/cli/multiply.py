@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from hcmm_dask.cli.flags import overwrite_flag, product_flags, strategy_flags
+from hcmm_dask.cli.flags import output_flags, overwrite_flag, product_flags, strategy_flags
 from hcmm_dask.cli.terminal import progress_bar, show
 from hcmm_dask.multiplication import Multiplication
 from hcmm_dask.options import parse_options
@@ -18,6 +18,7 @@ from hcmm_dask.report.report_file import report_path, write_report
 @click.argument("b")
 @click.argument("out")
 @product_flags
+@output_flags
 @strategy_flags
 @click.option("--workers", type=int, help="Plan for this many. A local cluster gets as many.")
 @click.option("--verify", is_flag=True, help="Check every result on another worker.")

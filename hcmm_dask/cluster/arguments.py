@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 
 from distributed import Client
 
+from hcmm_dask.operands.npz import is_npz
+from hcmm_dask.operands.opening import is_path_list
 from hcmm_dask.options import Options
 
 if TYPE_CHECKING:
@@ -20,7 +22,9 @@ def taken(
     options: Options, purpose: Purpose, *given: object
 ) -> Iterator[tuple[Sequence[object], Inputs | None]]:
     """The operands, and the array objects among them that `store` has yet to copy."""
-    if all(isinstance(operand, str | os.PathLike) for operand in given):
+    if all(isinstance(x, str | os.PathLike) or is_path_list(x) for x in given) and not any(
+        map(is_npz, given)
+    ):
         yield given, None
         return
     # Imported late, because every worker imports this module and dask.array takes half a second.

@@ -6,11 +6,13 @@ import secrets
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
+from hcmm_dask.cluster.surveying import SurveyResults
 from hcmm_dask.coding.codes import Share
 from hcmm_dask.dispatch.messages import Add, Audit, Decode, Inspect, Multiply, Work
+from hcmm_dask.numerics.moments import Moments
 from hcmm_dask.output.cells import slots
 from hcmm_dask.output.journal import Journal
-from hcmm_dask.output.metadata import PRODUCT
+from hcmm_dask.output.metadata import INDEX, PRODUCT
 from hcmm_dask.output.pieces import Pieces, Slot
 from hcmm_dask.planning.tiling import Layer, Region, Tiling
 from hcmm_dask.worker.specs import TaskResult, TaskSpec
@@ -20,7 +22,7 @@ class PieceIndex:
     def __init__(self, tiling: Tiling, journal: Journal, staged: dict[Slot, str]) -> None:
         self._tiling, self._journal = tiling, journal
         # Sums are cheap, so they are added up again and need no inspection.
-        summed = len(self._tiling.parts) > 1
+        summed = tiling.summands > 0
         self._cells = {
             slot: name for slot, name in staged.items() if (slot.part is not None) == summed
         }
@@ -28,6 +30,7 @@ class PieceIndex:
         self._seed = secrets.randbits(62)
         self.bytes_read = self.bytes_written = 0
         self.error_bound = 0.0
+        self.survey: SurveyResults | None = None
 
     def finished_tiles(self) -> dict[int, list[int]]:
         """By layer, the tiles whose every piece is staged. Other pieces cease to count."""
@@ -45,13 +48,16 @@ class PieceIndex:
     def spec(self, work: Work, audited: TaskResult | None) -> TaskSpec:
         match work:
             case Multiply(share=share):
-                return TaskSpec(work, self._tiling.layers[share.layer])
+                layer = self._tiling.layers[share.layer]
+                region = layer.tile(share.index) if share.plain else layer.region
+                return TaskSpec(work, layer, moments=self._moments(region))
             case Decode(layer=number) | Inspect(layer=number):
                 layer = self._tiling.layers[number]
                 cells = self._known(slots(self._tiling, layer.region, layer.part))
-                return TaskSpec(work, layer, Pieces(cells, dict(self._shares[number])))
+                inputs = Pieces(cells, dict(self._shares[number]))
+                return TaskSpec(work, layer, inputs, moments=self._moments(layer.region))
             case Add(cell=cell):
-                parts = range(len(self._tiling.parts))
+                parts = range(self._tiling.summands)
                 return TaskSpec(
                     work, inputs=Pieces(self._known(Slot(cell, part) for part in parts))
                 )
@@ -77,17 +83,21 @@ class PieceIndex:
 
     def chunks(self) -> dict[str, str]:
         """The piece for every chunk key of the product."""
-        rows, columns = self._tiling.rows, self._tiling.columns
+        rows, columns, kept = self._tiling.rows, self._tiling.columns, self._tiling.kept
         chunks = {}
         for (cell, part), name in self._cells.items():
             if part is None:
-                coordinates = rows.coordinates(cell.row) + columns.coordinates(cell.column)
-                chunks["/".join([PRODUCT, "c", *map(str, coordinates)])] = name
-        if len(chunks) != rows.count * columns.count:
-            raise RuntimeError(
-                f"{len(chunks)} of {rows.count * columns.count} chunks were computed"
-            )
+                variable = INDEX if kept and cell.column else PRODUCT
+                place = rows.coordinates(cell.row) + (
+                    (0,) if kept else columns.coordinates(cell.column)
+                )
+                chunks["/".join([variable, "c", *map(str, place)])] = name
+        if len(chunks) != (due := rows.count * (2 if kept else columns.count)):
+            raise RuntimeError(f"{len(chunks)} of {due} chunks were computed")
         return chunks
+
+    def _moments(self, region: Region) -> tuple[tuple[range, Moments], ...]:
+        return self.survey.of(region) if self.survey else ()
 
     def _known(self, wanted: Iterable[Slot]) -> dict[Slot, str]:
         return {slot: self._cells[slot] for slot in wanted if slot in self._cells}

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 from distributed import Client, span
 
 from hcmm_dask.cluster.driver import Driver
 from hcmm_dask.cluster.graph import Graph
 from hcmm_dask.cluster.piece_index import PieceIndex
 from hcmm_dask.cluster.session import Session
+from hcmm_dask.cluster.surveying import SurveyResults, needs_survey
 from hcmm_dask.dashboard.feed import Feed
 from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.estimates import Estimates
@@ -20,8 +22,9 @@ from hcmm_dask.dispatch.policy import TaskListPolicy
 from hcmm_dask.dispatch.schemes import policy_for
 from hcmm_dask.errors import InputError
 from hcmm_dask.operands.request import Request
+from hcmm_dask.output.encoding import CellFormat
 from hcmm_dask.output.journal import Journal
-from hcmm_dask.output.metadata import product_metadata
+from hcmm_dask.output.metadata import INDEX, PRODUCT, product_metadata
 from hcmm_dask.output.target import Output, made_now
 from hcmm_dask.planning.plan import summarise
 from hcmm_dask.report.recorder import layer_reports
@@ -77,9 +80,7 @@ class ProductRun:
         return report
 
     def _driver(self) -> Driver:
-        contraction, options = self._request.contraction, self._request.options
-        sides = contraction.left, contraction.right
-        job = JobSpec.of(self._plan, *sides, self._output.pieces, skipna=options.skipna)
+        job = JobSpec.of(self._plan, self._request, self._output.pieces)
         graph = Graph(
             self._session.client,
             self._session.terms,
@@ -87,13 +88,18 @@ class ProductRun:
             self._session.context,
             self._plan.encoded_bytes,
         )
-        return self._session.driver(graph, options, self._began)
+        return self._session.driver(graph, self._request.options, self._began)
 
     def _policy(self, driver: Driver, index: PieceIndex) -> LayeredPolicy:
-        """For what is left, once the pieces of an earlier run have been inspected."""
+        """For what is left, once earlier pieces are inspected and the rows surveyed."""
         estimate = Estimates(self._plan)
         if staged := index.finished_tiles():
             driver.run(Coordinator(TaskListPolicy(map(Inspect, staged)), estimate), index)
+        if needs_survey(self._plan, self._request.options.verify):
+            survey = SurveyResults(self._plan)
+            driver.run(Coordinator(TaskListPolicy(survey.works), estimate), survey)
+            index.survey = survey
+            index.bytes_read += survey.bytes_read
         return policy_for(self._plan, estimate, index.finished_tiles())
 
     def _progress(
@@ -122,6 +128,9 @@ class ProductRun:
             options=request.settings,
             fingerprint=self._fingerprint.result(),
         )
-        chunks, dtype = tiling.rows.block + tiling.columns.block, request.problem.precision.result
-        objects = product_metadata(request.contraction, dtype, chunks, attributes)
+        dtypes = {PRODUCT: request.problem.precision.result} | (
+            {INDEX: np.dtype(np.int64)} if tiling.kept else {}
+        )
+        form = CellFormat.of(tiling, request.chunks, request.options.compress)
+        objects = product_metadata(request.result, dtypes, form, attributes)
         self._output.commit(index.chunks(), objects, unchanged)

@@ -209,6 +209,7 @@ class ResidentRun:
 
     def _report(self) -> OperatorReport:
         index, driver = self._index, self._driver
+        spare = len(self._placement.seats) > self._placement.tiles
         return OperatorReport(
             source=self.name,
             products=self._products,
@@ -220,6 +221,7 @@ class ResidentRun:
             bytes_read=index.bytes_read,
             load_seconds=self._load_seconds,
             workers=driver.recorder.workers(self._coordinator.pool, driver.names),
+            protection="parity" if self.has_parity else "copies" if spare else "none",
         )
 
     def _progress(self) -> Progress:

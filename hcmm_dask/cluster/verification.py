@@ -6,8 +6,8 @@ import itertools
 import math
 import secrets
 import time
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import replace
 
 from distributed import Client
@@ -19,15 +19,16 @@ from hcmm_dask.dispatch.estimates import Estimates
 from hcmm_dask.dispatch.messages import Verify, Work
 from hcmm_dask.dispatch.policy import TaskListPolicy
 from hcmm_dask.errors import InputError
-from hcmm_dask.operands.opening import open_operand
+from hcmm_dask.operands.opening import open_operand, open_stored
 from hcmm_dask.operands.operand import Operand
 from hcmm_dask.operands.request import Request
 from hcmm_dask.options import Options
+from hcmm_dask.output.metadata import INDEX, PRODUCT
 from hcmm_dask.output.provenance import read_provenance
 from hcmm_dask.planning import costs
 from hcmm_dask.planning.axis import Axis, fit_block
 from hcmm_dask.planning.grid import LARGEST_TILE
-from hcmm_dask.planning.planner import ExecutionPlan
+from hcmm_dask.planning.planner import ExecutionPlan, Strategy, make_plan
 from hcmm_dask.planning.problem import Problem, Resources
 from hcmm_dask.planning.tiling import Cell, Layer, Region, Tiling
 from hcmm_dask.report.report import Verification
@@ -55,35 +56,54 @@ class _BadTiles:
 def verify_product(
     a: object,
     b: object,
-    product: object,
+    result: Sequence[object],
     options: Options,
     client: object,
     prepare: Callable[[Client], None],
 ) -> Verification:
     began = time.monotonic()
-    stored = open_operand(product, options.storage_options)
-    options = replace(options, dtype=stored.source.dtype, tolerance=_tolerance(stored, options))
-    with closing(Request.open(a, b, options)) as request, closing(stored.source):
-        if stored.source.shape != request.contraction.shape:
-            raise InputError(
-                f"{stored.source.name} has shape {stored.source.shape}, but these operands give "
-                f"{request.contraction.shape}; pass the dim and transposes that it was made with"
-            )
+    stored = _variables(result, options)
+    tolerance = _tolerance(stored[0], options)
+    options = replace(options, dtype=stored[0].source.dtype, tolerance=tolerance, chunks=None)
+    options = replace(options, scheme="uncoded", code="khatri-rao", profile=None)
+    with closing(Request.open(a, b, options)) as request, ExitStack() as stack:
+        for source in (stack.enter_context(closing(one.source)) for one in stored):
+            if source.shape != request.result.shape:
+                raise InputError(
+                    f"{source.name} has shape {source.shape}, but these operands give "
+                    f"{request.result.shape}; pass the options that it was made with"
+                )
         with Session.open(client, options.workers) as session:
             resources = session.resources(options.timeout)
             prepare(session.client)
-            tiling = _tiling(request.problem, resources, stored.source.chunks)
+            tiling = _tiling(request.problem, resources, stored[0].source.chunks)
             plan = ExecutionPlan(request.problem, resources, "uncoded", "khatri-rao", None, tiling)
-            cells = itertools.product(range(tiling.rows.count), range(tiling.columns.count))
-            regions = {cell: tiling.region(cell) for cell in itertools.starmap(Cell, cells)}
+            columns = 1 if tiling.kept else tiling.columns.count
+            cells = itertools.product(range(tiling.rows.count), range(columns))
+            regions = {cell: tiling.source_of(cell) for cell in itertools.starmap(Cell, cells)}
             job = _job(request, plan, stored)
             graph = Graph(session.client, session.terms, job, session.context, plan.encoded_bytes)
             findings, task_list = _BadTiles(), TaskListPolicy(map(Verify, regions.values()))
             with session.driver(graph, options, began) as driver:
                 driver.run(Coordinator(task_list, Estimates(plan)), findings)
     bad = [cell for cell, region in regions.items() if region in findings.bad]
-    boxes = tuple(tiling.rows.box(cell.row) + tiling.columns.box(cell.column) for cell in bad)
-    return Verification(stored.source.name, driver.now, len(regions), boxes)
+    columns_of = _kept_axis(tiling).box
+    boxes = tuple(tiling.rows.box(cell.row) + columns_of(cell.column) for cell in bad)
+    return Verification(stored[0].source.name, driver.now, len(regions), boxes)
+
+
+def _variables(result: Sequence[object], options: Options) -> list[Operand]:
+    """The product, and with `top_k` its index: as given, or from beside it."""
+    stored = [open_operand(one, options.storage_options) for one in result]
+    if not options.top_k or len(stored) == 2:
+        return stored
+    if stored[0].address is None or stored[0].address[1] != PRODUCT:
+        raise InputError("with top_k, give the path of the whole result, or (values, index)")
+    return [*stored, open_stored(stored[0].address[0], INDEX)]
+
+
+def _kept_axis(tiling: Tiling) -> Axis:
+    return Axis((tiling.kept,), (tiling.kept,)) if tiling.kept else tiling.columns
 
 
 def _tolerance(product: Operand, options: Options) -> float | None:
@@ -96,6 +116,14 @@ def _tolerance(product: Operand, options: Options) -> float | None:
 
 def _tiling(problem: Problem, resources: Resources, chunks: tuple[int, ...]) -> Tiling:
     """Large tiles, because a check is mostly reading; but at least one for every thread."""
+    if problem.batch or not problem.codable:  # these are computed again, in a part of the memory
+        smaller = replace(resources, memory_per_lane=resources.memory_per_lane // 4)
+        tiling = make_plan(replace(problem, symmetric=False), smaller, Strategy("uncoded")).tiling
+        return replace(
+            tiling,
+            parts=(range(tiling.inner.size),),
+            layers=tuple(replace(x, part=0) for x in tiling.layers[:1]),
+        )
     area = min(LARGEST_TILE, resources.memory_per_lane // _BYTES_AN_ENTRY)
     side = math.isqrt(min(area, max(problem.entries // resources.lanes, _SMALLEST_SIDE**2)))
     split = len(problem.left.outer)
@@ -106,14 +134,13 @@ def _tiling(problem: Problem, resources: Resources, chunks: tuple[int, ...]) -> 
             (problem.right.outer, chunks[split:]),
         )
     )
-    inner = Axis(problem.inner, costs.slab_choices(problem, 2 * side, 1)[0])
+    inner = Axis(problem.inner, costs.slab_choices(problem, 2 * side, 2 * side, 1)[0])
     sample = Layer((rows.span(0, 1),), (columns.span(0, 1),))  # what the estimates go by
     return Tiling(rows, columns, inner, (range(inner.size),), (sample,))
 
 
-def _job(request: Request, plan: ExecutionPlan, product: Operand) -> JobSpec:
-    sides = request.contraction.left, request.contraction.right
-    axes, split = tuple(range(len(product.source.shape))), len(sides[0].outer)
-    side = Side(product.source, axes[:split], axes[split:])
-    job = JobSpec.of(plan, *sides, Location(""), skipna=request.options.skipna)
-    return replace(job, product=Matrix(side, plan.tiling.rows, plan.tiling.columns))
+def _job(request: Request, plan: ExecutionPlan, stored: list[Operand]) -> JobSpec:
+    axes, split = tuple(range(len(request.result.shape))), len(plan.tiling.rows.shape)
+    sides = (Side(one.source, axes[:split], axes[split:]) for one in stored)
+    matrices = tuple(Matrix(side, plan.tiling.rows, _kept_axis(plan.tiling)) for side in sides)
+    return replace(JobSpec.of(plan, request, Location("")), stored=matrices)

@@ -50,6 +50,11 @@ class TileFacts:
         return cls(exponents, odd[gaps.any(axis=1)], np.flatnonzero(gaps.any(axis=0)), listed)
 
     @classmethod
+    def uncoded(cls, height: int) -> TileFacts:
+        """Of a tile that no code will mix."""
+        return cls(np.zeros(height, np.int16), _NONE, _NONE, None)
+
+    @classmethod
     def joined(cls, parts: Sequence[TileFacts]) -> TileFacts:
         starts = np.cumsum([0, *(len(part.exponents) for part in parts)])
         placed = list(zip(starts, parts, strict=False))

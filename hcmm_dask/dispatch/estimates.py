@@ -7,13 +7,14 @@ from functools import partial
 
 from hcmm_dask.coding.checking import GROUP
 from hcmm_dask.coding.codes import Share
-from hcmm_dask.dispatch.messages import Add, Audit, Decode, Inspect, Multiply, Verify, Work
+from hcmm_dask.dispatch.messages import Add, Audit, Decode, Inspect, Multiply, Survey, Verify, Work
 from hcmm_dask.numerics.precision import widest
 from hcmm_dask.planning import costs
 from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.planner import ExecutionPlan
 from hcmm_dask.planning.tiling import Region
 
+_SORTING_PASSES = 20  # what merging an entry costs, in copies of one
 _ENCODING_PASSES = 6  # over each slab: norms, scaling and adding, reading and writing memory
 
 
@@ -24,6 +25,7 @@ class Estimates:
         self._arithmetic = partial(costs.tile_seconds, plan.problem)
         self._transfer = partial(costs.transfer_seconds, plan.problem)
         self._left, self._right = plan.readings
+        self._probed = plan.problem.codable and plan.stack == 1
         self._wide = widest(self._precision.coded)
 
     def __call__(self, work: Work) -> Cost:
@@ -33,8 +35,9 @@ class Estimates:
             case Decode():
                 return self._decode(work)
             case Add(cell=cell):
-                size = math.prod(self._tiling.region(cell).shape) * self._wide.itemsize
-                reading = len(self._tiling.parts) * (
+                height, width = self._tiling.region(cell).shape
+                size = height * (_SORTING_PASSES * self._tiling.kept or width) * self._wide.itemsize
+                reading = self._tiling.summands * (
                     self._rates.copy_seconds(2 * size) + self._rates.file + self._transfer(size)
                 )
                 return Cost(
@@ -42,15 +45,25 @@ class Estimates:
                 )
             case Audit(work=Multiply() as audited):
                 cost = self(audited)
-                return Cost(4 * cost.read, 2 * cost.compute / GROUP, self._rates.task)
+                return Cost(
+                    4 * cost.read,
+                    2 * cost.compute / (GROUP if self._probed else 1),
+                    self._rates.task,
+                )
             case Audit(work=Decode(layer=layer)) | Inspect(layer=layer):
                 geometry = self._tiling.layers[layer]
                 depth = len(self._tiling.parts[geometry.part]) if isinstance(work, Audit) else 0
                 return self._check(geometry.region, depth)
             case Audit(work=Add(cell=cell)):
-                return self._check(self._tiling.region(cell), self._depth)
+                return self._check(self._tiling.source_of(cell), self._depth)
             case Verify(region=region):
                 return self._check(region, self._depth)
+            case Survey(right=right, rows=rows, span=span):
+                size = len(rows) * len(span)
+                summing = self._rates.copy_seconds(2 * size * self._wide.itemsize)
+                return Cost(
+                    size * (self._right if right else self._left), summing, self._rates.task
+                )
         return Cost()
 
     def _plain(self, share: Share) -> Cost:
@@ -59,15 +72,23 @@ class Estimates:
         height, width = region.shape
         diagonal = self._tiling.symmetric and region.rows == region.columns
         mirrored = self._tiling.symmetric and not diagonal and len(self._tiling.parts) == 1
-        compute = self._arithmetic(height, width, depth)
+        compute = self._arithmetic(height, width, depth, len(self._tiling.stack(region.rows)))
+        size = height * (self._tiling.kept or width) * self._precision.partial.itemsize
         return Cost(
-            read=(height * self._left + (0 if diagonal else width * self._right)) * depth,
+            read=self._reading(region, depth, diagonal),
             compute=compute / 2 if diagonal else compute,
-            write=self._rates.write_seconds(
-                height * width * self._precision.partial.itemsize * (1 + mirrored)
-            )
-            + (1 + mirrored) * self._transfer(height * width * self._precision.partial.itemsize),
+            write=self._rates.write_seconds(size * (1 + mirrored))
+            + (1 + mirrored) * self._transfer(size),
         )
+
+    def _reading(self, region: Region, depth: int, diagonal: bool = False) -> float:
+        tiling = self._tiling
+        left = len(region.rows) * self._left
+        right = len(tiling.right_rows(region)) * self._right
+        if tiling.kept:  # each block of rows sweeps the columns
+            right *= len(tiling.rows.blocks(region.rows)) - diagonal
+            return (left + right / (1 + diagonal)) * depth
+        return (left + right * (not diagonal)) * depth
 
     def _coded(self, share: Share) -> Cost:
         layer, dtype = self._tiling.layers[share.layer], self._precision.coded
@@ -101,7 +122,9 @@ class Estimates:
         height, width = region.shape
         stored = self._rates.copy_seconds(4 * height * width * self._wide.itemsize)
         return Cost(
-            read=stored + 4 * (height * self._left + width * self._right) * depth,
-            compute=self._rates.compute_seconds(height, width / GROUP, depth, self._wide),
+            read=stored + 4 * self._reading(region, depth),
+            compute=self._rates.compute_seconds(height, width / GROUP, depth, self._wide)
+            if self._probed
+            else self._arithmetic(height, width, depth),
             write=self._rates.task,
         )

@@ -114,10 +114,10 @@ class LayeredPolicy(Policy):
         """These tiles are now in the output's cells."""
         state, geometry = self.layers[layer], self.tiling.layers[layer]
         self.tiles_done += len(tiles)
-        if len(self.tiling.parts) > 1:
+        if self.tiling.summands:
             whole = self.tiling.gathered
             for region in [geometry.region] if whole else map(geometry.tile, tiles):
-                self._part_arrived(region, follow_up)
+                self._part_arrived(region, geometry.part, follow_up)
         state.lacking -= set(tiles)
         if not state.lacking:
             state.done = True
@@ -125,9 +125,9 @@ class LayeredPolicy(Policy):
             follow_up.obsolete += [*state.outstanding, *([state.decode] if state.decode else [])]
             state.outstanding = {}
 
-    def _part_arrived(self, region: Region, follow_up: FollowUp) -> None:
-        for cell in self.tiling.cells(region):
+    def _part_arrived(self, region: Region, part: int, follow_up: FollowUp) -> None:
+        for cell, _ in self.tiling.contributions(region, part):
             self._parts_in[cell] += 1
-            if self._parts_in[cell] == len(self.tiling.parts):
+            if self._parts_in[cell] == self.tiling.summands:
                 follow_up.work_to_do.append(Add(cell))
                 self._unfinished += 1

@@ -54,7 +54,7 @@ class Decode:
 
 @dataclass(frozen=True, slots=True)
 class Add:
-    """Sum a cell over the parts of the inner dimension."""
+    """Sum a cell over the parts of the inner dimension, or merge its selections."""
 
     cell: Cell
 
@@ -82,11 +82,20 @@ class Verify:
 
 
 @dataclass(frozen=True, slots=True)
+class Survey:
+    """Find the moments of some rows of A, or of B, over a span of the inner dimension."""
+
+    right: bool
+    rows: range
+    span: range
+
+
+@dataclass(frozen=True, slots=True)
 class Ping:
     """Do nothing, which shows that a worker is alive and has a free thread."""
 
 
-Work = Multiply | Decode | Add | Audit | Inspect | Verify | Ping
+Work = Multiply | Decode | Add | Audit | Inspect | Verify | Survey | Ping
 
 
 @dataclass(frozen=True, slots=True)

@@ -71,7 +71,7 @@ class Decomposition:
             source, side = operand.source, self._samples(operand)
             stock = stock_of(side, working_precision(source.dtype, self._in_floats(source)))
             size = self.rank * (stock.rows + stock.columns) * stock.coded_itemsize
-            output.admit([operand.location], size)
+            output.admit(operand.places, size)
             with output.occupied():
                 before = self._fingerprint(operand)
                 factors, report = self._compute(operand, inputs, client)

@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 import time
 import uuid
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -26,6 +28,7 @@ from hcmm_dask.planning.planner import Strategy
 from hcmm_dask.planning.problem import IDLE_WORKER_BYTES, spare_bytes
 from hcmm_dask.sources.matrix import Matrix
 from hcmm_dask.sources.source import Side, Source
+from hcmm_dask.sources.sparse import sparse_bytes
 from hcmm_dask.worker.shares import ResidentJob, source_changed
 
 
@@ -44,6 +47,10 @@ def stock_of(side: Side, precision: Precision, *, shifted: bool = False) -> Stoc
         chunk_rows = side.source.chunks[long[0]] * math.prod(shape[axis] for axis in long[1:])
     rows, columns = (math.prod(shape[axis] for axis in axes) for axes in (side.outer, side.inner))
     plain = _plain_dtype(side, precision, shifted)
+    if (density := side.source.density) is not None:
+        return Stock(
+            rows, columns, sparse_bytes(density, plain), precision.coded.itemsize, fullness=density
+        )
     return Stock(rows, columns, plain.itemsize, precision.coded.itemsize, max(1, chunk_rows))
 
 
@@ -62,6 +69,7 @@ def load(
     `prepare` stores an operand that is not stored yet, once it is known to fit.
     """
     with resources:
+        options = options if side.source.density is None else _with_copies(options)
         source, precision = side.source, working_precision(side.source.dtype, options)
         stock = stock_of(side, precision, shifted=offset is not None)
         placement, seated = _placed(session, stock, options, residence)
@@ -79,6 +87,16 @@ def load(
     return HeldMatrix(run, source.dtype, precision, options)
 
 
+def _with_copies(options: Options) -> Options:
+    """Parity would have the entries of all the tiles that it mixes."""
+    if Strategy(options.scheme, options.code).always_decoded:
+        message = (
+            "A sparse matrix is protected by copies, and not by a code; leave out scheme and code"
+        )
+        warnings.warn(message, UserWarning, stacklevel=2)
+    return replace(options, scheme="uncoded", code="khatri-rao")
+
+
 def job_for(
     side: Side, precision: Precision, options: Options, offset: Array | None
 ) -> ResidentJob:
@@ -86,7 +104,7 @@ def job_for(
     rows, inner = (Axis(shape, shape) for shape in shapes)
     return ResidentJob(
         token=uuid.uuid4().hex,
-        matrix=Matrix(side, rows, inner, options.skipna),
+        matrix=Matrix(side, rows, inner, options.skipna, side.source.density is not None),
         plain=_plain_dtype(side, precision, offset is not None),
         coded=precision.coded,
         chunk_rows=stock_of(side, precision).chunk_rows,
@@ -98,6 +116,7 @@ def _plain_dtype(side: Side, precision: Precision, shifted: bool) -> DType:
     """Narrow values are held as they are stored, and widened a slab at a time."""
     stored, coded = side.source.dtype, precision.coded
     narrow = stored.itemsize < coded.itemsize and np.can_cast(stored, coded)
+    narrow &= side.source.density is None  # indices take the room, and SciPy would widen each time
     return stored if (precision.exact or narrow) and not shifted else coded
 
 

@@ -16,7 +16,8 @@ from hcmm_dask.cluster.session import Session
 from hcmm_dask.held.loading import load, require_entries, working_precision
 from hcmm_dask.held.matrix import HeldMatrix
 from hcmm_dask.numerics.buffers import Array
-from hcmm_dask.operands.opening import is_instance, open_operand, require_numbers
+from hcmm_dask.operands.npz import is_scipy_sparse
+from hcmm_dask.operands.opening import open_operand, require_numbers
 from hcmm_dask.options import Options
 from hcmm_dask.report.report import OperatorReport
 from hcmm_dask.sources.derived import as_stored
@@ -97,9 +98,7 @@ def persisted(a: object, options: Options, client: object) -> PersistedMatrix:
 
 
 def _as_numbers(thin: Any) -> Array:
-    if is_instance(thin, "scipy.sparse", "sparray") or is_instance(
-        thin, "scipy.sparse", "spmatrix"
-    ):
+    if is_scipy_sparse(thin):
         thin = thin.toarray()
     require_numbers("the thin operand", thin.dtype)
     values = np.asarray(np.ma.filled(thin + 0.0, np.nan) if np.ma.is_masked(thin) else thin)

@@ -44,6 +44,8 @@ def triplets(
 
         def apply(thin: Array, transposed: bool = flipped) -> Array:
             product = matrix.multiply(thin, transposed=transposed)
+            if offset is not None and side.source.density is not None:
+                product -= _of_offset(offset.T if transposed else offset, thin)
             if not np.isfinite(product).all():
                 raise InputError(
                     f"{matrix.run.name} holds NaN or Inf, or values whose sums overflow; "
@@ -66,6 +68,14 @@ def triplets(
     return (u, s, vt), report
 
 
+def _of_offset(offset: Array, thin: Array) -> Array:
+    """`offset @ thin`, for a row or a column that stands for the matrix that it broadcasts to."""
+    product: Array = (
+        offset @ thin if offset.shape[1] > 1 else offset * thin.sum(axis=0, dtype=offset.dtype)
+    )
+    return product
+
+
 def _column_means(
     session: Session, side: Side, flipped: bool, options: Options
 ) -> tuple[Array, Array]:
@@ -84,5 +94,7 @@ def _overhead_seconds(rates: Rates, rank: int, options: Options, side: Side) -> 
     """For each share that is held this way round: its chunks, and its thin matrices' journeys."""
     stock = stock_of(side, working_precision(side.source.dtype, options))
     reading = min(stock.chunk_rows, stock.rows) * stock.columns * stock.plain_itemsize
+    if side.source.density is not None and side.outer != (0,):  # each tile needs a pass over all
+        reading = stock.nbytes
     sending = _USUAL_PRODUCTS * stock.columns * (rank + EXTRA_COLUMNS) * stock.coded_itemsize
     return 3 * reading / rates.decompress + sending / rates.network

@@ -149,7 +149,9 @@ def _multiply(
     values = np.random.default_rng(draw.getrandbits(32))
     a, b = values.standard_normal((m, k)), values.standard_normal((k, n))
     for name, matrix in (("a", a), ("b", b)):
-        codecs = draw.choice([None, "auto"])  # compressed chunks go through the workers' caches
+        codecs: Any = draw.choice(
+            [None, "auto"]
+        )  # compressed chunks go through the workers' caches
         zarr.create_array(folder / name, data=matrix, compressors=codecs, overwrite=True)
     options: dict[str, Any] = {
         "scheme": draw.choice(get_args(Scheme)),

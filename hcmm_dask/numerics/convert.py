@@ -44,5 +44,7 @@ def converted(values: NDArray[Any], dtype: np.dtype[Any], buffers: Buffers) -> N
     """A matrix in `dtype`, valid until the next conversion."""
     if values.dtype == dtype:
         return values
+    if not isinstance(values, np.ndarray):
+        return values.astype(dtype)  # a sparse one
     copy_values(out := buffers.take_like("converted", values.shape, values, dtype), values)
     return out

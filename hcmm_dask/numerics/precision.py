@@ -31,6 +31,8 @@ class Precision:
     tolerance: float
     exact: bool
     """Whether the arithmetic is on integers. `tolerance` then only governs decoding."""
+    unit_range: bool = False
+    """Whether every entry lies from −1 to 1, so that rounding must not take one beyond."""
 
     @property
     def partial(self) -> DType:
@@ -51,6 +53,8 @@ class Precision:
                         f"spans {limits.min} to {limits.max}; pass dtype='float64' for a "
                         "rounded result"
                     )
+        if self.unit_range:
+            values = np.clip(values, -1, 1, out=values if values.flags.writeable else None)
         with np.errstate(over="ignore"):
             return values.astype(self.result, copy=False)
 

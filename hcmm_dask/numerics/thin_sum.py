@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from hcmm_dask.numerics.buffers import Array, Buffers
 from hcmm_dask.numerics.convert import converted
 from hcmm_dask.numerics.kernels import Accumulator
-from hcmm_dask.numerics.precision import DType
+from hcmm_dask.numerics.precision import DType, Precision
+from hcmm_dask.numerics.sparse_sums import SparseSum
 from hcmm_dask.numerics.sums import FloatSum, IntegerSum
 
 
@@ -16,16 +19,19 @@ class ThinSum:
         """An integer `dtype` is exact. To `count` is to take NaN as 0, and to append the product
         of a matrix that has a one wherever there is no NaN."""
         self._exact, self._transposed, self._count = dtype.kind in "iu", transposed, count
-        self._dtype, self._buffers = dtype, Buffers()
+        self._dtype, self._buffers, self._sparse = dtype, Buffers(), False
         self._thin = self._operand(thin, Buffers())
         self._parts: list[Array] = []
         self._sums: list[Accumulator] = []
 
-    def add(self, rows: slice, slab: Array) -> None:
-        slabs = [self._operand(slab, self._buffers)]
+    def add(self, rows: slice, slab: Any) -> None:
+        self._sparse = not isinstance(slab, np.ndarray)
+        slabs: list[Any] = [self._operand(slab, self._buffers)]
         if self._count:
-            present = ~np.isnan(slabs[0])
-            slabs = [np.where(present, slabs[0], 0), present.astype(self._dtype)]
+            slabs = [slabs[0].copy(), slabs[0].copy()]
+            filled, marks = (one.data if self._sparse else one for one in slabs)
+            marks[...] = np.isnan(filled)
+            filled[marks != 0] = 0
         if not self._transposed:
             self._parts.append(np.hstack([self._forward(one).copy() for one in slabs]))
             return
@@ -36,15 +42,23 @@ class ThinSum:
 
     def values(self) -> Array:
         if self._transposed:
-            return np.hstack([total.total() for total in self._sums])
-        return np.concatenate(self._parts)
+            values = np.hstack([total.total() for total in self._sums])
+        else:
+            values = np.concatenate(self._parts)
+        if self._count:  # the gaps were counted, since a sparse slab has few of those
+            counts = values[:, self._thin.shape[1] :]
+            np.subtract(self._thin.sum(axis=0), counts, out=counts)
+        return values
 
     def _forward(self, slab: Array) -> Array:
-        total = self._accumulator((len(slab), self._thin.shape[1]), self._buffers)
+        total = self._accumulator((slab.shape[0], self._thin.shape[1]), self._buffers)
         total.add(slab, self._thin.T)
         return total.total()
 
     def _accumulator(self, shape: tuple[int, int], buffers: Buffers) -> Accumulator:
+        if self._sparse:
+            dtype = self._dtype
+            return SparseSum(shape, Precision(dtype, dtype, dtype, 0, self._exact), buffers)
         return IntegerSum(shape, buffers) if self._exact else FloatSum(shape, self._dtype, buffers)
 
     def _operand(self, values: Array, buffers: Buffers) -> Array:

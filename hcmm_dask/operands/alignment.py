@@ -25,10 +25,10 @@ _CALENDAR_ALIASES = {
 }
 
 
-Labels = Mapping[str, Coordinate]
+_Coordinates = Mapping[str, Coordinate]
 
 
-def label_order(dim: str, a: Labels, b: Labels) -> NDArray[np.intp] | None:
+def label_order(dim: str, a: _Coordinates, b: _Coordinates) -> NDArray[np.intp] | None:
     """Where in B each of A's labels is, or None if they are in the same places.
 
     A position's label is its value in every index that the two have along `dim`.
@@ -62,7 +62,7 @@ def label_order(dim: str, a: Labels, b: Labels) -> NDArray[np.intp] | None:
 
 
 def _matching_indexes(
-    dim: str, a: Labels, b: Labels
+    dim: str, a: _Coordinates, b: _Coordinates
 ) -> tuple[list[tuple[Coordinate, Coordinate]], bool]:
     """The coordinates to compare, and whether their names say that they label the same things."""
     own = [[name for name, one in side.items() if one.indexed] for side in (a, b)]
@@ -100,7 +100,7 @@ def _joined(pairs: list[tuple[pandas.Index, pandas.Index]]) -> tuple[pandas.Inde
 def _comparable(dim: str, a: Coordinate, b: Coordinate) -> tuple[pandas.Index, pandas.Index]:
     import pandas
 
-    calendars = [_calendar(labels) for labels in (a, b)]
+    calendars = [calendar_of(labels) for labels in (a, b)]
     if holds_times(a.attributes) and holds_times(b.attributes) and len(set(calendars)) > 1:
         raise InputError(
             f"The labels of {dim!r} are in the {calendars[0]} calendar in A and the "
@@ -117,7 +117,7 @@ def _comparable(dim: str, a: Coordinate, b: Coordinate) -> tuple[pandas.Index, p
     return pandas.Index(left, tupleize_cols=False), pandas.Index(right, tupleize_cols=False)
 
 
-def _calendar(labels: Coordinate) -> str:
+def calendar_of(labels: Coordinate) -> str:
     calendar = str(labels.attributes.get("calendar", "standard")).lower()
     return _CALENDAR_ALIASES.get(calendar, calendar)
 

@@ -20,8 +20,10 @@ from hcmm_dask.errors import InputError
 from hcmm_dask.numerics.precision import DType
 from hcmm_dask.operands import views
 from hcmm_dask.operands.copies import Copy, Indexable, chunk_boxes, even_chunks
+from hcmm_dask.operands.npz import is_npz, is_scipy_sparse, load_sparse
 from hcmm_dask.operands.opening import (
     is_instance,
+    is_path_list,
     open_operand,
     place_of,
     refusal_of,
@@ -31,6 +33,8 @@ from hcmm_dask.operands.operand import Operand
 from hcmm_dask.operands.scratch import Scratch
 from hcmm_dask.options import Options
 from hcmm_dask.sources.derived import transposed
+from hcmm_dask.sources.sparse import SparseSource
+from hcmm_dask.storage.locations import Location, parse_location
 
 OPERANDS = "operands"
 
@@ -42,8 +46,9 @@ class Inputs:
 
     def __init__(self, options: Options, purpose: Purpose) -> None:
         self.scratch = Scratch(options)
-        self._skipna, self._purpose = options.skipna, purpose
-        self._dim = options.dim or ()
+        self._options, self._purpose = options, purpose
+        self._skipna = options.measure_of.fills_gaps and not options.center
+        self._dim = (options.dim or ()) + (options.batch or ())
         self._known: dict[Hashable, tuple[Operand, object]] = {}
         """With the array itself, which keeps its address from being used again."""
         self.unwritten: list[tuple[Copy, Any]] = []
@@ -51,8 +56,12 @@ class Inputs:
 
     def take(self, given: object) -> object:
         """An operand for an array object. What names a stored array is returned as it is."""
-        if isinstance(given, str | os.PathLike | Operand):
+        if is_npz(given):
+            return self._from_npz(parse_location(given, self._options.storage_options)) or given
+        if isinstance(given, str | os.PathLike | Operand) or is_path_list(given):
             return given
+        if is_scipy_sparse(given):
+            return self._sparse(given, "a SciPy sparse array")
         if is_instance(given, "h5netcdf", "Variable"):
             given = internals.h5py_dataset(given)
         if _is_sliceable(given):
@@ -70,6 +79,30 @@ class Inputs:
 
     def close(self) -> None:
         self.scratch.remove()
+
+    def _from_npz(self, location: Location) -> Operand | None:
+        """Its members are deflated, so only a copy of them can be read in parts."""
+        if location not in self._known and (matrix := load_sparse(location)) is not None:
+            operand = replace(self._sparse(matrix, location.name), places=(place_of(location),))
+            self._known[location] = operand, matrix
+        return self._known[location][0] if location in self._known else None
+
+    def _sparse(self, matrix: Any, name: str) -> Operand:
+        if matrix.ndim == 1:
+            return self._unlabelled(matrix.toarray())
+        if matrix.ndim > 2:
+            raise refusal_of(matrix)
+        if matrix.format == "csc":
+            return _transposed(self._sparse(matrix.T, name), (1, 0))
+        if matrix.format != "csr":
+            return self._once(id(matrix), matrix, lambda: self._sparse(matrix.tocsr(), name))
+        arrays = matrix.data, matrix.indices, matrix.indptr
+
+        def copied() -> Operand:
+            sources = (self._in_memory(array).source for array in arrays)
+            return Operand.unlabelled(SparseSource(name, matrix.shape, *sources))
+
+        return self._once((matrix.shape, *map(_memory_of, arrays)), arrays, copied)
 
     def _opened(self, array: object) -> Operand:
         operand = open_operand(array)
@@ -89,7 +122,7 @@ class Inputs:
             summed = [(name,) for name in self._dim if self._purpose == "verify"]
             others = array.coords.keys() - array.xindexes.keys()
             array = array.drop_vars([name for name in others if array[name].dims not in summed])
-        return replace(Operand.labelled(values.source, array), location=values.location)
+        return replace(Operand.labelled(values.source, array), places=values.places)
 
     def _unlabelled(self, array: Any) -> Operand:
         if isinstance(array, dask.array.Array):
@@ -175,7 +208,7 @@ def _in_place(lazy: Any) -> Operand | None:
     if (stored := views.stored_behind(lazy)) is None:
         return None
     require_numbers(stored.source.name, stored.source.dtype)
-    return replace(Operand.unlabelled(stored.source), location=place_of(stored.location))
+    return replace(Operand.unlabelled(stored.source), places=(place_of(stored.location),))
 
 
 def _transposed(operand: Operand, axes: tuple[int, ...]) -> Operand:
@@ -187,8 +220,7 @@ def _as_numpy(array: Any) -> np.ndarray[Any, Any]:
         array = _from_pandas(array)
     if isinstance(array, list | tuple) and array and isinstance(array[0], str | os.PathLike):
         raise InputError(
-            f"An operand is a {type(array).__name__} of paths or other text; join the files with "
-            "xarray.open_mfdataset(paths)[variable], or name one"
+            f"An operand is a {type(array).__name__} of paths and other things; list only paths"
         )
     is_sparse = type(array).__module__.startswith(("scipy.sparse", "sparse."))
     converts = isinstance(array, list | tuple | range | int | float | complex)

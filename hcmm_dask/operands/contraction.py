@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from hcmm_dask.errors import InputError
+from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.operands.alignment import label_order
+from hcmm_dask.operands.naming import product_labels
 from hcmm_dask.operands.operand import Operand
 from hcmm_dask.output.metadata import PRODUCT
 from hcmm_dask.sources.coordinates import Coordinate
-from hcmm_dask.sources.derived import as_stored
+from hcmm_dask.sources.derived import BroadcastSource, as_stored
 from hcmm_dask.sources.reordered import reordered
 from hcmm_dask.sources.source import Side
 
 
 @dataclass(frozen=True, eq=False)
 class Contraction:
-    """A product as a matrix product. Its axes are `left`'s outer axes and then `right`'s."""
+    """A product as a matrix product. Its axes are the batch, A's own and then B's own."""
 
     left: Side
     right: Side
@@ -27,42 +30,89 @@ class Contraction:
     coordinates: Mapping[str, Coordinate]
     symmetric: bool
     """Whether it is an array times its own transpose; then `right.source is left.source`."""
+    batch: int = 0
+    """How many of the first outer axes of both sides are matched."""
 
 
 def contract(
-    a: Operand, b: Operand, *, dim: tuple[str, ...] | None, transpose_a: bool, transpose_b: bool
+    a: Operand,
+    b: Operand,
+    *,
+    dim: tuple[str, ...] | None,
+    transpose_a: bool,
+    transpose_b: bool,
+    batch: tuple[str, ...] | None = None,
+    reserved: Collection[str] = (PRODUCT,),
 ) -> Contraction:
-    """Sum over the dimensions named in `dim`, aligned by label, or else by position as `@` does."""
+    """Sum over the dimensions named in `dim`, aligned by label, or else by position as `@` does.
+
+    No dimension or coordinate of the product takes a `reserved` name.
+    """
     if a.same_array(b):
         b = replace(b, source=a.source)
+    if dim is None and batch:
+        raise InputError("batch= matches dimensions by name; name the summed ones with dim= too")
     if dim is None:
-        left, right = _by_position(a, b, transpose_a, transpose_b)
+        _require_equal_sums(a, b, transpose_a, transpose_b)
+        matched = max(len(a.dims), len(b.dims)) - 2 if len(b.dims) > 2 else 0
+        vector = len(a.dims) == 1
+        a, b = _broadcast(a, b) if matched else (a, b)
+        left, right = (
+            _positional(a, last=vector or not transpose_a),
+            _positional(b, last=transpose_b),
+        )
     elif transpose_a or transpose_b:
         raise InputError("dim= chooses the summed dimensions by name; leave out transpose_a and _b")
     else:
-        left, right = _by_name(a, b, dim)
-    dims, coordinates = _product_labels(a, left, b, right)
-    shape = tuple(side.source.shape[axis] for side in (left, right) for axis in side.outer)
+        matched, b = len(batch or ()), _aligned(a, b, dim, batch or ())
+        left, right = (_named(one, a, dim, batch or ()) for one in (a, b))
+    dims, coordinates = product_labels(a, left, b, right, matched, reserved)
+    shape = tuple(left.source.shape[axis] for axis in left.outer)
+    shape += tuple(right.source.shape[axis] for axis in right.outer[matched:])
     left, right = as_stored(left), as_stored(right)
-    return Contraction(left, right, dims, shape, coordinates, symmetric=left == right)
+    return Contraction(
+        left, right, dims, shape, coordinates, left == right and not matched, matched
+    )
 
 
-def _by_position(a: Operand, b: Operand, transpose_a: bool, transpose_b: bool) -> tuple[Side, Side]:
+def _broadcast(a: Operand, b: Operand) -> tuple[Operand, Operand]:
+    """Both with the same stack in front of their matrices, as `numpy.matmul` sees them."""
+    if a.source.density is not None:
+        raise InputError(
+            f"A is sparse and B has shape {b.source.shape}, but a sparse matrix is not broadcast; "
+            "multiply B's transpose by A's"
+        )
+    try:
+        stack = np.broadcast_shapes(a.source.shape[:-2], b.source.shape[:-2])
+    except ValueError:
+        raise InputError(
+            f"A has shape {a.source.shape} and B has shape {b.source.shape}, whose stacks do not "
+            "broadcast; make their leading lengths equal or 1, or name the dimensions with dim="
+        ) from None
+
+    def stretched(operand: Operand) -> Operand:
+        stored, shape = operand.source, stack + operand.source.shape[-2:]
+        if shape == stored.shape:
+            return operand
+        added = len(shape) - len(stored.shape)
+        sizes = zip(operand.dims, stored.shape, shape[added:], strict=True)
+        dims = (None,) * added + tuple(name if old == new else None for name, old, new in sizes)
+        return Operand(BroadcastSource(stored, shape), dims, operand.coordinates)
+
+    return stretched(a), stretched(b)
+
+
+def _require_equal_sums(a: Operand, b: Operand, transpose_a: bool, transpose_b: bool) -> None:
     shapes = f"A has shape {a.source.shape} and B has shape {b.source.shape}"
     if not a.dims or not b.dims:
         raise InputError(f"{shapes}, but each needs at least one dimension")
-    if len(b.dims) > 2:
-        raise InputError(
-            f"{shapes}, but batched products are not supported; "
-            "name the summed dimensions with dim="
-        )
 
     def sides(flip_a: bool, flip_b: bool) -> tuple[Side, Side]:
         return _positional(a, last=not flip_a), _positional(b, last=flip_b)
 
     left, right = sides(transpose_a, transpose_b)
     if _summed(left) == _summed(right):
-        return left, right
+        return
     changes = {
         f"transpose_b={not transpose_b}": sides(transpose_a, not transpose_b),
         f"transpose_a={not transpose_a}": sides(not transpose_a, transpose_b),
@@ -87,24 +137,35 @@ def _summed(side: Side) -> int:
     return side.source.shape[side.inner[0]]
 
 
-def _by_name(a: Operand, b: Operand, names: tuple[str, ...]) -> tuple[Side, Side]:
-    if not names or len(set(names)) < len(names):
-        raise InputError(f"dim={list(names)} must name at least one dimension, and each only once")
+def _aligned(a: Operand, b: Operand, summed: tuple[str, ...], batch: tuple[str, ...]) -> Operand:
+    """B, with the positions of those dimensions in the order of A's labels."""
+    if not summed or len(set(summed)) < len(summed):
+        raise InputError(f"dim={list(summed)} must name at least one dimension, and each only once")
+    if len({*summed, *batch}) < len(summed + batch):
+        raise InputError(
+            f"batch={list(batch)} must name each dimension once, and none of dim={list(summed)}"
+        )
     for side, operand in (("A", a), ("B", b)):
-        for name in names:
+        for name in summed + batch:
             require_dimension(side, operand, name)
-    # In A's order, whatever order they were given in, so that A is read as it is stored.
-    names = tuple(sorted(names, key=a.dims.index))
-    left, right = _named(a, names), _named(b, names)
-    for name, axis_a, axis_b in zip(names, left.inner, right.inner, strict=True):
+    source, coordinates = b.source, dict(b.coordinates)
+    for name in sorted(summed + batch, key=a.dims.index):
+        axis_a, axis_b = a.dims.index(name), b.dims.index(name)
         if (order := label_order(name, a.coordinates, b.coordinates)) is not None:
-            right = replace(right, source=reordered(right.source, axis_b, order))
+            source = reordered(source, axis_b, order)
+            coordinates = {key: _taken(one, name, order) for key, one in coordinates.items()}
         if a.source.shape[axis_a] != b.source.shape[axis_b]:
             raise InputError(
                 f"{name!r} has length {a.source.shape[axis_a]} in A, of shape {a.source.shape}, "
                 f"but {b.source.shape[axis_b]} in B, of shape {b.source.shape}; they must be equal"
             )
-    return left, right
+    return replace(b, source=source, coordinates=coordinates)
+
+
+def _taken(labels: Coordinate, dim: str, order: Array) -> Coordinate:
+    if dim not in labels.dims:
+        return labels
+    return replace(labels, values=labels.values.take(order, labels.dims.index(dim)), original=None)
 
 
 def require_dimension(side: str, operand: Operand, name: str) -> None:
@@ -119,47 +180,8 @@ def require_dimension(side: str, operand: Operand, name: str) -> None:
     raise InputError(f"{subject} has no dimension {name!r}; choose dim= from {operand.dims}")
 
 
-def _named(operand: Operand, names: tuple[str, ...]) -> Side:
-    outer = tuple(axis for axis, name in enumerate(operand.dims) if name not in names)
-    return Side(operand.source, outer, tuple(map(operand.dims.index, names)))
-
-
-def _product_labels(
-    a: Operand, left: Side, b: Operand, right: Side
-) -> tuple[tuple[str, ...], dict[str, Coordinate]]:
-    dims: list[str] = []
-    coordinates: dict[str, Coordinate] = {}
-    for operand, side, suffix in ((a, left, "_a"), (b, right, "_b")):
-        outer = [operand.dims[axis] for axis in side.outer]
-        kept = {
-            name: coordinate
-            for name, coordinate in operand.coordinates.items()
-            if set(coordinate.dims) <= set(outer)
-            and not (side is right and _is_repeated_scalar(coordinate, a.coordinates.get(name)))
-        }
-        own = {*outer, *kept}
-        renamed = {}
-        for name in outer:
-            taken = {PRODUCT, *dims, *coordinates}
-            dims.append(_free(name or f"dim_{len(dims)}", suffix, taken, own - {name}))
-            renamed[name] = dims[-1]
-        for name, coordinate in kept.items():
-            # A space would split the name in the attribute that lists the coordinates.
-            taken = {PRODUCT, *dims, *coordinates}
-            new = renamed.get(name) or _free(re.sub(r"\s", "_", name), suffix, taken, own - {name})
-            coordinates[new] = replace(
-                coordinate, dims=tuple(map(renamed.__getitem__, coordinate.dims))
-            )
-    return tuple(dims), coordinates
-
-
-def _is_repeated_scalar(coordinate: Coordinate, earlier: Coordinate | None) -> bool:
-    return earlier is not None and not coordinate.dims and coordinate.same_labels(earlier)
-
-
-def _free(name: str, suffix: str, taken: Collection[str], own: Collection[str | None]) -> str:
-    """`name`, made fit to be a key in a Zarr group and given a suffix until it is nobody else's."""
-    name = re.sub(r"[/\\]|^\.+$|^zarr\.json$", "_", name)
-    while name in taken or name in own:
-        name += suffix
-    return name
+def _named(operand: Operand, a: Operand, summed: tuple[str, ...], batch: tuple[str, ...]) -> Side:
+    # In A's order, whatever order they were given in, so that A is read as it is stored.
+    inner = tuple(map(operand.dims.index, sorted(summed, key=a.dims.index)))
+    own = (axis for axis, name in enumerate(operand.dims) if name not in summed + batch)
+    return Side(operand.source, (*map(operand.dims.index, batch), *own), inner)

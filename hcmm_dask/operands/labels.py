@@ -34,10 +34,10 @@ def disagreement(a: object, b: object, options: Options) -> str | None:
 
 
 def _with_xarray(a: xarray.DataArray, b: xarray.DataArray, options: Options) -> str | None:
-    if not a.dims or not 0 < b.ndim < 3:
+    if not a.dims or not b.dims:
         return None
     last = a.dims[-2 if options.transpose_a and a.ndim > 1 else -1]
-    first = b.dims[-1 if options.transpose_b else 0]
+    first = b.dims[-1 if options.transpose_b or b.ndim == 1 else -2]
     shared = [name for name in a.dims if name in b.dims]
     if last == first and _differ(*(_indexes_along(one, last) for one in (a, b))):
         return (
@@ -47,6 +47,7 @@ def _with_xarray(a: xarray.DataArray, b: xarray.DataArray, options: Options) -> 
     if options.transpose_a or options.transpose_b or shared == [last] == [first]:
         return None
     advice = f"dim={last!r}" if last == first else "dim= once the summed dimensions share a name"
+    advice += ", and batch=," if b.ndim > 2 else ""
     return (
         f"Without dim=, A's {last!r} is summed with B's {first!r} by position, where xarray's @ "
         f"would sum over {shared or 'nothing'}; pass {advice} to say what you mean"

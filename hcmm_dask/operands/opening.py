@@ -6,25 +6,30 @@ import itertools
 import os
 import posixpath
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import zarr
 
 from hcmm_dask.errors import AccessDeniedError, InputError
+from hcmm_dask.operands.joining import joined
 from hcmm_dask.operands.operand import Operand
+from hcmm_dask.output.metadata import INDEX, PRODUCT
+from hcmm_dask.output.provenance import STAGE_SUFFIX
 from hcmm_dask.sources.conventions import DecodedSource, holds_times, parse_encoding
 from hcmm_dask.sources.coordinates import listed_names, read_coordinates
+from hcmm_dask.sources.formats.anndata import sparse_group
 from hcmm_dask.sources.formats.container import Container, Variable
-from hcmm_dask.sources.formats.detection import SPARSE_REMEDY, SUPPORTED, open_container
+from hcmm_dask.sources.formats.detection import SUPPORTED, open_container
 from hcmm_dask.sources.formats.zarr_handle import ZarrHandle, in_place
 from hcmm_dask.sources.formats.zarr_store import ZarrStore
 from hcmm_dask.storage.credentials import redact
 from hcmm_dask.storage.locations import Location, is_url, parse_location, path_text
+from hcmm_dask.storage.patterns import is_pattern, matches
 from hcmm_dask.storage.threads import thread_map
 
 _HELPER_ATTRIBUTES = ("coordinates", "bounds", "climatology", "grid_mapping")
@@ -46,7 +51,7 @@ def open_operands(
     """Two URLs are opened side by side."""
     texts = [path_text(one) for one in (a, b) if isinstance(one, str | os.PathLike)]
     opening = partial(open_operand, storage_options=storage_options)
-    if b is a or (len(texts) == 2 and texts[0] == texts[1]):
+    if b is a or (len(texts) == 2 and texts[0] == texts[1]) or _same_files(a, b):
         left = right = opening(a)
     elif sum(map(is_url, texts)) == 2:
         left, right = thread_map(opening, (a, b))
@@ -60,10 +65,13 @@ def open_operand(operand: object, storage_options: Mapping[str, Any] | None = No
     if isinstance(operand, Operand):
         return operand
     if isinstance(operand, str | os.PathLike):
-        return _open_stored(*_split_fragment(path_text(operand), storage_options))
+        location, fragment = _split_fragment(path_text(operand), storage_options)
+        return (_open_matches if is_pattern(location) else open_stored)(location, fragment)
+    if is_path_list(operand):
+        return _open_list(list(map(path_text, operand)), storage_options)
     if isinstance(operand, zarr.Array):
-        if location := in_place(operand):
-            return _open_stored(location, "")
+        if place := in_place(operand):
+            return open_stored(place, "")
         store = ZarrHandle(operand)
         variable = store.variable(operand.path)
         assert variable is not None
@@ -76,16 +84,46 @@ def open_operand(operand: object, storage_options: Mapping[str, Any] | None = No
     raise refusal_of(operand)
 
 
-def _open_stored(location: Location, fragment: str) -> Operand:
+def is_path_list(value: object) -> TypeGuard[Sequence[str | os.PathLike[str]]]:
+    listed = value if isinstance(value, list | tuple) else ()
+    return bool(listed) and all(isinstance(one, str | os.PathLike) for one in listed)
+
+
+def _same_files(a: object, b: object) -> bool:
+    return is_path_list(a) and is_path_list(b) and [*map(path_text, a)] == [*map(path_text, b)]
+
+
+def _open_matches(pattern: Location, fragment: str) -> Operand:
+    found = [Location(url, pattern.options) for url in matches(pattern) if STAGE_SUFFIX not in url]
+    if not found:
+        raise InputError(f"{pattern.name} does not exist, and nothing matches it as a pattern")
+    each = thread_map if pattern.remote else map
+    parts = list(each(lambda location: open_stored(location, fragment), found))
+    return replace(
+        joined(f"{pattern.name}#{fragment}".rstrip("#"), parts), address=(pattern, fragment)
+    )
+
+
+def _open_list(paths: list[str], storage_options: Mapping[str, Any] | None) -> Operand:
+    each = thread_map if all(map(is_url, paths)) else map
+    parts = list(each(partial(open_operand, storage_options=storage_options), paths))
+    name = f"{parts[0].source.name} and {len(parts) - 1} more"
+    return joined(name, parts) if len(parts) > 1 else parts[0]
+
+
+def open_stored(location: Location, fragment: str) -> Operand:
     if {".", ".."} & set(fragment.split("/")):
         raise InputError(f"#{fragment} is not a variable; name one inside {location.name}")
     container, inside = open_container(location)
     with closing(container):
         wanted = posixpath.join(inside, fragment).strip("/")
-        path, variable = _choose(container, inside, wanted, location.name)
-        operand = _decoded(container, path, variable)
+        if source := sparse_group(container, wanted, location.name):
+            path, operand = wanted, Operand.unlabelled(source)
+        else:
+            path, variable = _choose(container, inside, wanted, location.name)
+            operand = _decoded(container, path, variable)
     root = container.root if isinstance(container, ZarrStore) else location
-    return replace(operand, location=place_of(location), address=(root, path))
+    return replace(operand, places=(place_of(location),), address=(root, path))
 
 
 def _decoded(
@@ -127,9 +165,9 @@ def refusal_of(operand: object) -> InputError:
     """For an object that is no operand."""
     kind = type(operand)
     if kind.__module__.startswith(("scipy.sparse", "sparse.")):
-        library = "SciPy " if kind.__module__.startswith("scipy") else ""
         return InputError(
-            f"An operand is a {library}sparse matrix ({kind.__name__}); {SPARSE_REMEDY}"
+            f"An operand holds sparse arrays of type {kind.__name__}; pass one two-dimensional "
+            "SciPy sparse array, such as its tocsr()"
         )
     if kind.__module__.startswith(("dask.dataframe", "dask_expr")):
         return InputError(
@@ -177,17 +215,29 @@ def _choose(container: Container, inside: str, wanted: str, name: str) -> tuple[
         advice = f"it has {others}" if others else "name it without a #variable"
         raise InputError(f"{name} has no variable {wanted[len(inside) :].lstrip('/')!r}; {advice}")
     if {posixpath.join(wanted, part) for part in ("data", "indices", "indptr")} <= set(variables):
-        raise InputError(f"{name} holds a sparse matrix; {SPARSE_REMEDY}")
+        raise InputError(
+            f"{name} holds a sparse matrix without the attributes by which AnnData gives its "
+            "format and shape; load it as a SciPy sparse array, and pass that"
+        )
     candidates = _candidates(container, variables) or variables
+    if set(candidates) == {PRODUCT, INDEX}:
+        return PRODUCT, candidates[PRODUCT]
     if len(candidates) == 1:
         return next(iter(candidates.items()))
     if not candidates:
         raise InputError(f"{name} holds no array")
+    candidates = {_outside_sparse(path, candidates): one for path, one in candidates.items()}
     example = min(candidates)[len(inside) :].lstrip("/")
     raise InputError(
         f"{name} holds several variables ({_listing(candidates, inside)}); "
         f"choose one, as in {posixpath.basename(name)}#{example}"
     )
+
+
+def _outside_sparse(path: str, paths: Collection[str]) -> str:
+    """The three arrays of a sparse matrix go by the name of their group."""
+    group = posixpath.dirname(path)
+    return group if posixpath.join(group, "indptr") in paths else path
 
 
 def _variables(container: Container, group: str) -> dict[str, Variable]:

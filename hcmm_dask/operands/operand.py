@@ -25,8 +25,8 @@ class Operand:
     dims: tuple[str | None, ...]
     """None for an axis that has no name."""
     coordinates: Mapping[str, Coordinate] = field(default_factory=dict)
-    location: str | None = None
-    """The resolved path of the file or store, or its URL without credentials."""
+    places: tuple[str, ...] = ()
+    """The resolved path of each file or store, or its URL without credentials."""
     address: tuple[Location, str] | None = None
     """Equal for two operands that are one stored array, however each was named."""
 

@@ -14,12 +14,11 @@ from zarr.storage import FsspecStore, LocalStore
 
 from hcmm_dask.errors import InputError
 from hcmm_dask.operands.arrays import OPERANDS
-from hcmm_dask.operands.contraction import Contraction
 from hcmm_dask.operands.lease import Lease, LeasedStore
-from hcmm_dask.operands.opening import is_instance
+from hcmm_dask.operands.opening import is_instance, is_path_list
 from hcmm_dask.operands.request import Request
 from hcmm_dask.operands.scratch import Scratch
-from hcmm_dask.output.metadata import PRODUCT
+from hcmm_dask.output.metadata import INDEX, PRODUCT, Labels
 from hcmm_dask.planning.plan import format_size
 from hcmm_dask.sources.boxes import whole
 from hcmm_dask.sources.formats.zarr_store import ZarrStore
@@ -41,7 +40,10 @@ class _Kind(NamedTuple):
         return cls(
             any(is_instance(one, "xarray", name) for one in operands for name in _LABELLED),
             any(map(dask.is_dask_collection, operands)),
-            any(isinstance(one, str | os.PathLike | zarr.Array) for one in operands),
+            any(
+                isinstance(one, str | os.PathLike | zarr.Array) or is_path_list(one)
+                for one in operands
+            ),
         )
 
 
@@ -49,9 +51,10 @@ class ArrayResult:
     """Refuses at once a product that would not fit in the kind of array that is due."""
 
     def __init__(self, a: object, b: object, request: Request, scratch: Scratch) -> None:
-        self._kind, self._contraction, self._scratch = _Kind.of(a, b), request.contraction, scratch
+        self._kind, self._labels, self._scratch = _Kind.of(a, b), request.result, scratch
+        self._names = (PRODUCT, INDEX) if request.options.top_k else (PRODUCT,)
         self.location = scratch.folder / _OUTPUT
-        has_chunks = request.problem.entries > 0 and request.contraction.shape != ()
+        has_chunks = request.problem.entries > 0 and request.result.shape != ()
         self.chunked = has_chunks and (self._kind.dask or self._kind.stored)
         """If so, the result keeps the scratch folder, and removes it in the end."""
         if not self.chunked:
@@ -59,18 +62,28 @@ class ArrayResult:
 
     def take(self) -> Any:
         self._scratch.remove(OPERANDS)
-        values = _leased(self.location, self._scratch) if self.chunked else _loaded(self.location)
-        return _as_kind(values, self._kind, self.chunked, self._contraction)
+        store = _leased(self.location, self._scratch) if self.chunked else None
+        arrays = []
+        for name in self._names:
+            values = (
+                _loaded(self.location, name)
+                if store is None
+                else zarr.open_array(store, path=name, mode="r")
+            )
+            arrays.append(
+                _as_kind(values, self._kind, self.chunked, self._labels.of_variable, name)
+            )
+        return tuple(arrays) if len(arrays) > 1 else arrays[0]
 
 
-def _as_kind(values: Any, kind: _Kind, chunked: bool, contraction: Contraction) -> Any:
+def _as_kind(values: Any, kind: _Kind, chunked: bool, labels: Labels, name: str) -> Any:
     if kind.dask or (kind.labelled and chunked):
         chunks = "auto" if chunked else -1
         values = dask.array.from_array(values, chunks, name=f"hcmm-product-{uuid.uuid4().hex}")
     if kind.labelled:
         from hcmm_dask.operands.labels import labelled
 
-        return labelled(values, contraction)
+        return labelled(values, labels, name)
     return values[()] if isinstance(values, np.ndarray) and not values.ndim else values
 
 
@@ -82,18 +95,18 @@ def _require_memory(size: int) -> None:
         )
 
 
-def _loaded(output: Location) -> np.ndarray[Any, Any]:
-    variable = ZarrStore(output).variable(PRODUCT)
+def _loaded(output: Location, name: str) -> np.ndarray[Any, Any]:
+    variable = ZarrStore(output).variable(name)
     assert variable is not None
     values = np.empty(variable.source.shape, variable.source.dtype)
     variable.source.read_into(whole(values.shape), values)
     return values
 
 
-def _leased(output: Location, scratch: Scratch) -> zarr.Array[Any]:
+def _leased(output: Location, scratch: Scratch) -> LeasedStore:
     store = (
         FsspecStore.from_url(output.url, dict(output.options), read_only=True)
         if output.remote
         else LocalStore(output.url, read_only=True)
     )
-    return zarr.open_array(LeasedStore(store, Lease(scratch)), path=PRODUCT, mode="r")
+    return LeasedStore(store, Lease(scratch))

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
 from hcmm_dask.numerics.buffers import Array, Buffers
-from hcmm_dask.numerics.precision import Precision
+from hcmm_dask.numerics.precision import DType, Precision
+from hcmm_dask.numerics.selection import Selection
+from hcmm_dask.output.encoding import CellFormat
 from hcmm_dask.output.pieces import PieceStore, Slot
 from hcmm_dask.planning.axis import box_shape
 from hcmm_dask.planning.tiling import Cell, Region, Tiling
@@ -18,13 +21,21 @@ _STRIPE = 128  # columns of a transposed array that are copied at a time, to sta
 
 def slots(tiling: Tiling, region: Region, part: int | None) -> Iterator[Slot]:
     """The slots that a region fills: finished chunks, unless it is one of several parts."""
-    part = part if len(tiling.parts) > 1 else None
+    if tiling.kept:
+        yield from itertools.starmap(Slot, tiling.contributions(region, 0))
+        return
+    part = part if tiling.summands else None
     if tiling.symmetric and region.rows.start > region.columns.start:
         region = Region(region.columns, region.rows)
     for cell in tiling.cells(region):
         yield Slot(cell, part)
         if tiling.symmetric and part is None and cell.row != cell.column:
             yield Slot(Cell(cell.column, cell.row), None)
+
+
+def selected_slots(row: int) -> tuple[Slot, Slot]:
+    """Of the finished values and columns of a block of rows, where only the largest are kept."""
+    return Slot(Cell(row, 0), None), Slot(Cell(row, 1), None)
 
 
 def window(outer: Region, inner: Region) -> tuple[slice, slice]:
@@ -35,23 +46,45 @@ def window(outer: Region, inner: Region) -> tuple[slice, slice]:
 
 class CellStore:
     def __init__(
-        self, tiling: Tiling, precision: Precision, pieces: PieceStore, buffers: Buffers
+        self,
+        tiling: Tiling,
+        precision: Precision,
+        form: CellFormat,
+        pieces: PieceStore,
+        buffers: Buffers,
     ) -> None:
         self._tiling, self._precision = tiling, precision
         self._pieces, self._buffers = pieces, buffers
-        self._chunk_shape = tiling.rows.block + tiling.columns.block
+        self._format, self._chunk_shape = form, form.shape
 
     def put(self, region: Region, part: int | None, values: Array) -> Iterator[tuple[Slot, str]]:
         """Write the pieces of a region one by one."""
         for slot in slots(self._tiling, region, part):
             own = self._values_of(slot.cell, region, values)
             if slot.part is None:
-                yield (
-                    slot,
-                    self._pieces.put_chunk(self._chunk(slot.cell, self._precision.finish(own))),
-                )
+                yield slot, self._put_chunk(slot.cell, self._precision.finish(own))
             else:
                 yield slot, self._pieces.put_arrays(own)
+
+    def put_selection(self, row: int, strip: int | None, selection: Selection) -> dict[Slot, str]:
+        """Of a block of rows: within one strip of columns, or (None) finished."""
+        if strip is not None:
+            return {Slot(Cell(row, 0), strip): self._pieces.put_arrays(*selection)}
+        pairs = zip(selected_slots(row), selection, strict=True)
+        return {slot: self._put_chunk(slot.cell, values) for slot, values in pairs}
+
+    def get_selection(self, row: int, strip: int | None, names: Mapping[Slot, str]) -> Selection:
+        dtypes = self._precision.result, np.dtype(np.int64)
+        if strip is None:
+            stored: Iterable[Array] = (
+                self._chunk_of(slot.cell, names[slot], dtype)
+                for slot, dtype in zip(selected_slots(row), dtypes, strict=True)
+            )
+        else:
+            stored = self._pieces.get_arrays(names[Slot(Cell(row, 0), strip)])
+        return Selection(
+            *(values.astype(dtype) for values, dtype in zip(stored, dtypes, strict=True))
+        )
 
     def expect(self, names: Iterable[str]) -> None:
         """Say which pieces will be read next, and in which order."""
@@ -85,7 +118,13 @@ class CellStore:
         return values[window(region, Region(place.columns, place.rows))].T
 
     def _box_shape(self, cell: Cell) -> tuple[int, ...]:
-        return box_shape(self._tiling.rows.box(cell.row) + self._tiling.columns.box(cell.column))
+        tiling = self._tiling
+        columns = (tiling.kept,) if tiling.kept else box_shape(tiling.columns.box(cell.column))
+        return box_shape(tiling.rows.box(cell.row)) + columns
+
+    def _put_chunk(self, cell: Cell, values: Array) -> str:
+        chunk = self._chunk(cell, values).reshape(self._chunk_shape)
+        return self._pieces.write(self._format.encode(chunk, self._box_shape(cell)))
 
     def _chunk(self, cell: Cell, values: Array) -> Array:
         """Zarr pads the chunks at the edges to the full size."""
@@ -106,8 +145,10 @@ class CellStore:
     def _cell(self, slot: Slot, name: str) -> Array:
         if slot.part is not None:
             return self._pieces.get_arrays(name)[0]
-        shape = self._box_shape(slot.cell)
-        chunk = self._pieces.get_chunk(name, self._chunk_shape, self._precision.result)
+        return self._chunk_of(slot.cell, name, self._precision.result)
+
+    def _chunk_of(self, cell: Cell, name: str, dtype: DType) -> Array:
+        shape, chunk = self._box_shape(cell), self._format.decode(self._pieces.read(name), dtype)
         height = math.prod(shape[: len(self._tiling.rows.shape)])
         return chunk[tuple(map(slice, shape))].reshape(height, -1)
 

@@ -10,19 +10,22 @@ from typing import Any, Protocol
 
 import numpy as np
 import zarr
-from zarr.codecs import BytesCodec, Crc32cCodec
+from zarr.codecs import BytesCodec, Crc32cCodec, ZstdCodec
 from zarr.storage import MemoryStore
 
 from hcmm_dask.numerics.buffers import Array
+from hcmm_dask.output.encoding import ZSTD_LEVEL, CellFormat
 from hcmm_dask.planning.axis import fit_block
 from hcmm_dask.sources.coordinates import Coordinate
 
 PRODUCT = "product"
 """The name of the product's variable, which no dimension or coordinate may take."""
+INDEX = "index"
+"""Beside it, where only each row's largest entries are kept: their columns."""
 
 
 FACTORS = "u", "s", "vt"
-VARIABLES = PRODUCT, *FACTORS
+VARIABLES = PRODUCT, INDEX, *FACTORS
 """Those that a result may have, beside its coordinates."""
 _CHUNK_ENTRIES = 2**22
 
@@ -34,6 +37,20 @@ class Labelled(Protocol):
     def shape(self) -> tuple[int, ...]: ...
     @property
     def coordinates(self) -> Mapping[str, Coordinate]: ...
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Of a result. It may have coordinates along dimensions that its variables lack."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    coordinates: Mapping[str, Coordinate]
+
+    @property
+    def of_variable(self) -> Labels:
+        own = {name: one for name, one in self.coordinates.items() if {*one.dims} <= {*self.dims}}
+        return Labels(self.dims, self.shape, own)
 
 
 @dataclass(frozen=True)
@@ -56,36 +73,48 @@ def group_objects(
     coordinates: dict[str, Coordinate] = {}
     for name, array in arrays.items():
         chunks = fit_block(array.shape, array.shape, _CHUNK_ENTRIES)
-        _create(group, name, array, array.values.dtype, chunks)[...] = array.values
+        _create(group, name, array, array.values.dtype, CellFormat(chunks, chunks))[...] = (
+            array.values
+        )
         coordinates |= array.coordinates
     return _completed(group, objects, list(arrays), coordinates)
 
 
 def product_metadata(
-    product: Labelled,
-    dtype: np.dtype[Any],
-    chunks: tuple[int, ...],
+    product: Labels,
+    dtypes: Mapping[str, np.dtype[Any]],
+    form: CellFormat,
     attributes: Mapping[str, Any],
 ) -> dict[str, bytes]:
     """The objects of a Zarr 3 group by key. The group opens once "zarr.json" is written."""
     objects: dict[str, Any] = {}
+    own = product.of_variable
+    beside = [
+        name
+        for name, one in product.coordinates.items()
+        if name not in own.coordinates and one.dims != (name,)
+    ]
+    attributes = {**attributes, "coordinates": " ".join(beside)} if beside else attributes
     group = zarr.create_group(MemoryStore(objects), zarr_format=3, attributes=_plain(attributes))
-    _create(group, PRODUCT, product, dtype, chunks)
-    return _completed(group, objects, [PRODUCT], product.coordinates)
+    for name, dtype in dtypes.items():
+        _create(group, name, own, dtype, form)
+    return _completed(group, objects, list(dtypes), product.coordinates)
 
 
 def _create(
-    group: zarr.Group, name: str, product: Labelled, dtype: np.dtype[Any], chunks: tuple[int, ...]
+    group: zarr.Group, name: str, product: Labelled, dtype: np.dtype[Any], form: CellFormat
 ) -> zarr.Array[Any]:
     others = [one for one in product.coordinates if one not in product.dims]
+    shards: Any = {"shape": form.shape, "index_location": "start"} if form.sharded else None
     return group.create_array(
         name,
         shape=product.shape,
         dtype=dtype,
-        chunks=tuple(max(1, length) for length in chunks),
+        chunks=tuple(max(1, length) for length in form.chunks),
+        shards=shards,
         filters=None,
         serializer=BytesCodec(endian="little"),
-        compressors=Crc32cCodec(),
+        compressors=[*[ZstdCodec(level=ZSTD_LEVEL)] * form.compressed, Crc32cCodec()],
         fill_value=_fill_value(dtype),
         dimension_names=product.dims,
         attributes={"coordinates": " ".join(others)} if others else None,

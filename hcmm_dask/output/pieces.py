@@ -15,7 +15,7 @@ import uuid
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import google_crc32c
 import numpy as np
@@ -75,13 +75,6 @@ class PieceStore:
         uploads, self._uploads = self._uploads, []
         return uploads
 
-    def put_chunk(self, chunk: Array) -> str:
-        return self._write([_bytes_of(chunk)])
-
-    def get_chunk(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
-        """Valid until the next read."""
-        return self.read(name).view(dtype.newbyteorder("<")).reshape(shape)
-
     def put_arrays(self, *arrays: Array) -> str:
         """One `.npy` record after another."""
         blocks = []
@@ -95,8 +88,8 @@ class PieceStore:
                     "shape": array.shape,
                 },
             )
-            blocks += [np.frombuffer(header.getvalue(), _BYTE), _bytes_of(array)]
-        return self._write(blocks)
+            blocks += [np.frombuffer(header.getvalue(), _BYTE), bytes_of(array)]
+        return self.write(blocks)
 
     def get_arrays(self, name: str) -> list[Array]:
         """Valid until the next read."""
@@ -141,9 +134,9 @@ class PieceStore:
             self._arrived = dict(zip(names, pieces, strict=True))
         return self._arrived.pop(name)
 
-    def _write(self, blocks: list[Array]) -> str:
+    def write(self, blocks: list[Array]) -> str:
         name = uuid.uuid4().hex
-        blocks.append(np.frombuffer(_checksum(blocks), _BYTE))
+        blocks = with_checksum(blocks)
         if self._folder.remote:
             data = b"".join(block.data for block in blocks)
             self._uploads.append(partial(self._upload, name, data))
@@ -183,6 +176,10 @@ class PieceStore:
             )
 
 
+def with_checksum(blocks: list[Array]) -> list[Array]:
+    return [*blocks, np.frombuffer(_checksum(blocks), _BYTE)]
+
+
 def _checksum(blocks: Sequence[Array]) -> bytes:
     value = 0
     for block in blocks:
@@ -190,7 +187,7 @@ def _checksum(blocks: Sequence[Array]) -> bytes:
     return value.to_bytes(CHECKSUM_BYTES, "little")
 
 
-def _bytes_of(array: Array) -> Array:
+def bytes_of(array: Array) -> Array:
     return np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1).view(_BYTE)
 
 

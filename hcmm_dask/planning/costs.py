@@ -6,6 +6,8 @@ import math
 from dataclasses import dataclass
 from functools import lru_cache
 
+from hcmm_dask.numerics.precision import widest
+from hcmm_dask.numerics.sparse_sums import BLAS_PAYS_FROM, DENSE_ENTRIES
 from hcmm_dask.planning.axis import Shape, fit_block
 from hcmm_dask.planning.problem import Problem, StoredLayout
 from hcmm_dask.planning.rates import Rates
@@ -14,8 +16,10 @@ MEGABYTE = 2**20
 
 _SLAB_BYTES = 6 * MEGABYTE  # BLAS reads a slab that is still in the last-level cache
 _SHALLOWEST_SLAB = 256  # below this, BLAS spends its time on the accumulator
+_SHALLOWEST_STACK = 32  # a stack of small matrices is long, and has a small accumulator
 _BLAS_BYTES = 8 * MEGABYTE
 _CHUNKS_IN_FLIGHT = 4
+_SCIPY_BYTES = 16 * MEGABYTE  # of importing scipy.sparse
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,9 +38,15 @@ class Cost:
         return Cost(self.read + other.read, self.compute + other.compute, self.write + other.write)
 
 
-def tile_seconds(problem: Problem, height: float, width: float, depth: float) -> float:
-    """The arithmetic of a plain tile."""
-    seconds = problem.rates.compute_seconds(height, width, depth, problem.precision.slab)
+def tile_seconds(
+    problem: Problem, height: float, width: float, depth: float, stack: int = 1
+) -> float:
+    """The arithmetic of a plain tile, whose rows belong to `stack` matrices of a batch."""
+    rates = problem.rates
+    seconds = stack * rates.compute_seconds(height / stack, width, depth, problem.precision.slab)
+    if densities := [x.density for x in (problem.left, problem.right) if x.density is not None]:
+        seconds *= min(1.0, math.prod(densities) / BLAS_PAYS_FROM[len(densities)])
+        seconds += rates.copy_seconds(2 * height * width * problem.precision.slab.itemsize)
     return problem.kernel.work * seconds
 
 
@@ -64,7 +74,7 @@ def reading(rates: Rates, stored: StoredLayout, inner: Shape, panel: Shape, slab
         rate, latency = rates.copy, rates.file
     else:
         rate, latency = rates.decompress, rates.chunk
-    widening = rates.copy_seconds(4) if stored.itemsize < 4 else 0.0
+    widening = rates.copy_seconds(4) if stored.itemsize < 4 and stored.density is None else 0.0
     return stored.itemsize * wasted / rate + requests * latency + widening
 
 
@@ -87,9 +97,11 @@ def waste(shape: Shape, block: Shape, grain: Shape) -> float:
 
 
 @lru_cache(maxsize=4096)
-def slab_choices(problem: Problem, longest_side: int, parts: int) -> tuple[Shape, ...]:
+def slab_choices(problem: Problem, height: int, width: int, parts: int) -> tuple[Shape, ...]:
     """Slabs worth trying: one that suits the cache, and those that suit either operand's chunks."""
-    cached = max(_SHALLOWEST_SLAB, _SLAB_BYTES // (problem.precision.slab.itemsize * longest_side))
+    longest = max(1.0, height * problem.left.fullness, width * problem.right.fullness)
+    shallowest = _SHALLOWEST_STACK if problem.batch else _SHALLOWEST_SLAB
+    cached = max(shallowest, int(_SLAB_BYTES / (problem.precision.slab.itemsize * longest)))
     deepest = max(1, problem.depth // parts)
     choices = {
         fit_block(problem.inner, side.inner_chunks, min(target, deepest)): None
@@ -106,15 +118,30 @@ def slabs_in_flight(problem: Problem) -> int:
     return 1 if problem.left.seekable and problem.right.seekable else 2
 
 
-def streaming_bytes(problem: Problem, height: int, width: int, slab: int) -> int:
+def streaming_bytes(problem: Problem, height: int, width: int, slab: int, stack: int = 1) -> int:
     """The memory in which a thread computes and stores one plain tile."""
     precision = problem.precision
     item = precision.slab.itemsize
     per_entry = problem.kernel.entry_bytes(precision, problem.depth) + precision.result.itemsize
-    slabs = slabs_in_flight(problem) * (height + width) * slab * item
+    rows = height * problem.left.fullness + stack * width * problem.right.fullness
+    slabs = (slabs_in_flight(problem) + _slab_copies(problem, stack)) * rows * slab * item
     if precision.exact and item == 4:  # tiny integers are packed into half as many rows
         slabs += height * slab * item // 2
-    return _BLAS_BYTES + height * width * per_entry + slabs + chunk_bytes(problem)
+    if stack > 1:  # NumPy cannot add a product to a total in place
+        per_entry += 2 * widest(precision.slab).itemsize
+    if problem.kernel.sparse:
+        slabs += _SCIPY_BYTES + DENSE_ENTRIES * item
+    if problem.left.unit or problem.compressed:
+        per_entry += 2 * precision.result.itemsize
+    return int(_BLAS_BYTES + height * width * per_entry + slabs + chunk_bytes(problem))
+
+
+def _slab_copies(problem: Problem, stack: int) -> int:
+    """That are made of a slab on its way to the product."""
+    standardising = 2 * (problem.measure.name != "dot") + 3 * problem.measure.pairwise
+    return (
+        standardising + (stack > 1) * (2 if problem.precision.exact else 1) + problem.kernel.sparse
+    )
 
 
 def opening_seconds(problem: Problem) -> float:
@@ -134,5 +161,5 @@ def chunk_bytes(problem: Problem) -> int:
         if not side.seekable:
             chunks = side.outer_chunks + side.inner_chunks
             size, whole = math.prod(chunks), math.prod(side.outer + problem.inner)
-            sizes.append(min(_CHUNKS_IN_FLIGHT * size, 2 * max(size, whole)) * side.itemsize)
+            sizes.append(int(min(_CHUNKS_IN_FLIGHT * size, 2 * max(size, whole)) * side.itemsize))
     return max(sizes)

@@ -32,6 +32,7 @@ LONGEST_TASK_SECONDS = 20.0
 _LONGEST_SIDE, _SHORTEST_SIDE = 2**16, 32
 _SMALLEST_CELL_SIDE, _MOST_CELLS_A_SIDE = 128, 4
 _WIDEST_LAYER = 16
+_MOST_CHUNKS = 2**16  # of the user's own in one cell
 _ADDING_PASSES = 6  # over a partial sum: reading it, its checksum, and adding it
 _TAIL = 0.4  # of a task: what uneven finishing and a straggler are expected to add
 # A tile that takes more memory than this has to save more time than the model's own error.
@@ -63,7 +64,7 @@ class _Choice:
 
 def grid_tiling(problem: Problem, resources: Resources) -> Tiling:
     """The tiling that is expected to finish first, of those that fit in memory."""
-    if problem.left.size < problem.right.size:
+    if problem.left.size < problem.right.size and not problem.batch:
         return grid_tiling(problem.transposed(), resources).transposed()
     room = costs.room(problem, resources.memory_per_lane)
     best = min(
@@ -74,7 +75,11 @@ def grid_tiling(problem: Problem, resources: Resources) -> Tiling:
 
 
 def _choices(problem: Problem, resources: Resources) -> Iterator[_Choice]:
-    heights, widths = (_panel_choices(side, problem) for side in (problem.left, problem.right))
+    heights, widths = (_panel_choices(side, problem) for side in (problem.left, problem.columns))
+    if problem.batch:
+        heights += _whole_matrices(problem)
+    smallest = min(map(_area, heights)) * min(map(_area, widths))
+    largest = max(smallest, largest_tile(problem))
     pairs = (
         zip(heights, widths, strict=True)
         if problem.symmetric
@@ -82,14 +87,37 @@ def _choices(problem: Problem, resources: Resources) -> Iterator[_Choice]:
     )
     for rows, columns in pairs:
         height, width = math.prod(rows.block), math.prod(columns.block)
-        if height * width > LARGEST_TILE:
+        if height * width > largest:
             continue
         tiles = (
             rows.count * (rows.count + 1) // 2 if problem.symmetric else rows.count * columns.count
         )
         for parts in _part_choices(problem, resources.lanes, height, width, tiles):
-            for slab in costs.slab_choices(problem, max(height, width), parts):
+            for slab in costs.slab_choices(problem, height, _stack(problem, rows) * width, parts):
                 yield _evaluate(problem, resources, rows, columns, slab, parts, tiles)
+
+
+def largest_tile(problem: Problem) -> int:
+    if problem.left.unit is None:
+        return LARGEST_TILE
+    return min(
+        LARGEST_TILE, _MOST_CHUNKS * math.prod(problem.left.unit + (problem.columns.unit or ()))
+    )
+
+
+def _area(axis: Axis) -> int:
+    return math.prod(axis.block)
+
+
+def _stack(problem: Problem, rows: Axis) -> int:
+    return math.prod(rows.block[: problem.batch])
+
+
+def _whole_matrices(problem: Problem) -> list[Axis]:
+    """Blocks of rows that cut through as few matrices of a batch as they can."""
+    stored, batch = problem.left, problem.batch
+    chunks = (1,) * batch + stored.outer[batch:]
+    return [stored.axis(fit_block(stored.outer, chunks, 4**step)) for step in range(9)]
 
 
 def _panel_choices(stored: StoredLayout, problem: Problem) -> list[Axis]:
@@ -100,10 +128,12 @@ def _panel_choices(stored: StoredLayout, problem: Problem) -> list[Axis]:
     blocks = {fit_block(stored.outer, stored.outer_chunks, target) for target in targets + even}
     if problem.remote_output and len(stored.outer) == 1:  # padding is slow to upload
         blocks |= {(side,) for side in even}
-    return [Axis(stored.outer, block) for block in sorted(blocks)]
+    return list(dict.fromkeys(map(stored.axis, sorted(blocks))))
 
 
 def _part_choices(problem: Problem, lanes: int, height: int, width: int, tiles: int) -> set[int]:
+    if not problem.kernel.additive:
+        return {1}
     depth = problem.depth
     seconds = costs.tile_seconds(problem, height, width, depth)
     least = max(1, math.ceil(seconds / LONGEST_TASK_SECONDS))
@@ -125,15 +155,15 @@ def _evaluate(
     lanes, precision, rates = resources.lanes, problem.precision, problem.rates
     height, width = math.prod(rows.block), math.prod(columns.block)
     depth, tasks = problem.depth / parts, tiles * parts
-    memory = costs.streaming_bytes(problem, height, width, math.prod(slab))
-    slabs = min(costs.slabs_in_flight(problem) * math.prod(slab), depth) * (height + width)
+    stack, held = _stack(problem, rows), rows.block[: problem.batch] + columns.block
+    memory = costs.streaming_bytes(problem, height, width, math.prod(slab), stack)
+    slabs = min(costs.slabs_in_flight(problem) * math.prod(slab), depth)
+    slabs *= height * problem.left.fullness + stack * width * problem.right.fullness
     warming = (slabs + height * width) * precision.slab.itemsize / rates.fresh
     surcharge = _WORTH_MORE_MEMORY if memory > _MODEST_MEMORY else 1
-    reading = reuse(
-        problem, resources, Cut(rows.block, columns.block, slab, math.ceil(depth), tasks)
-    )
+    reading = reuse(problem, resources, Cut(rows.block, held, slab, math.ceil(depth), tasks))
     memory += reading.held_bytes + reading.cache_bytes // resources.threads
-    compute = costs.tile_seconds(problem, height, width, depth)
+    compute = costs.tile_seconds(problem, height, width, depth, stack)
     size: float = height * width * (precision.slab if parts > 1 else precision.result).itemsize
     if problem.symmetric:
         diagonal = rows.count / tiles
@@ -175,14 +205,15 @@ def _lay_out(choice: _Choice, problem: Problem, lanes: int) -> Tiling:
     last_wave = -(-lanes // choice.tiles) if shorten else 0
     parts, part_ranks = _parts(inner, choice.parts, last_wave)
     cheap_cells = not problem.remote_output  # on an object store each is a request
-    if cheap_cells and len(parts) > 1 and choice.tiles < lanes:  # they spread the adding
+    free = problem.left.unit is None and not problem.batch
+    if free and cheap_cells and len(parts) > 1 and choice.tiles < lanes:  # they spread the adding
         most = _cells_a_side(lanes / choice.tiles, problem.symmetric and choice.tiles == 1)
         rows, columns = (_subdivided(x, 2 * _SMALLEST_CELL_SIDE, most) for x in (rows, columns))
-    elif len(parts) == 1 and taper and choice.divisible and not problem.symmetric:
+    elif free and len(parts) == 1 and taper and choice.divisible and not problem.symmetric:
         rows = _subdivided(rows, _SMALLEST_CELL_SIDE, _MOST_CELLS_A_SIDE if cheap_cells else 2)
         after_first_wave = min(lanes, choice.tiles - lanes)
         bands, ranks = _tapered(bands, rows, -(-after_first_wave // len(strips)))
-    groups = list(_groups(bands, ranks, strips, lanes, problem.symmetric))
+    groups = list(_groups(bands, ranks, strips, lanes, problem))
     if problem.symmetric and taper and not any(part_ranks):
         groups = list(_diagonal_last(groups))
     layers = [
@@ -190,7 +221,9 @@ def _lay_out(choice: _Choice, problem: Problem, lanes: int) -> Tiling:
         for part in range(len(parts))
         for band_group, strip_group, rank in groups
     ]
-    return Tiling(rows, columns, inner, parts, tuple(layers), symmetric=problem.symmetric)
+    return Tiling(
+        rows, columns, inner, parts, tuple(layers), symmetric=problem.symmetric, batch=problem.batch
+    )
 
 
 def _spans(axis: Axis) -> list[range]:
@@ -237,9 +270,10 @@ def _groups(
     ranks: Sequence[int],
     strips: Sequence[range],
     lanes: int,
-    symmetric: bool,
+    problem: Problem,
 ) -> Iterator[_Group]:
-    height = 1 if symmetric else max(1, min(lanes, _WIDEST_LAYER) // len(strips))
+    symmetric = problem.symmetric
+    height = 1 if symmetric or problem.batch else max(1, min(lanes, _WIDEST_LAYER) // len(strips))
     for rank, members in itertools.groupby(range(len(bands)), key=ranks.__getitem__):
         numbers = list(members)
         for first in numbers[::height]:

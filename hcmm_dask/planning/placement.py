@@ -26,6 +26,7 @@ import numpy as np
 
 from hcmm_dask.coding.codes import Code, FrameCode, Grid, Share
 from hcmm_dask.errors import NoRoomError
+from hcmm_dask.numerics.sparse_sums import BLAS_PAYS_FROM
 from hcmm_dask.planning.axis import even_spans
 from hcmm_dask.planning.costs import MEGABYTE, Cost
 from hcmm_dask.planning.plan import counted, format_size
@@ -55,14 +56,17 @@ class Stock:
 
     rows: int
     columns: int
-    plain_itemsize: int
+    plain_itemsize: float
+    """On average, for a sparse matrix."""
     coded_itemsize: int
     chunk_rows: int = 1
     """How many rows are read to get one."""
+    fullness: float = 1.0
+    """The part of its elements that are stored."""
 
     @property
     def nbytes(self) -> int:
-        return self.rows * self.columns * self.plain_itemsize
+        return math.ceil(self.rows * self.columns * self.plain_itemsize)
 
 
 @dataclass(frozen=True)
@@ -87,16 +91,17 @@ class Placement:
 
     def nbytes(self, share: Share) -> int:
         itemsize = self.stock.plain_itemsize if share.plain else self.stock.coded_itemsize
-        return self.height(share) * self.stock.columns * itemsize
+        return math.ceil(self.height(share) * self.stock.columns * itemsize)
 
     def cost(self, share: Share, width: int, reads: bool, seekable: bool, rates: Rates) -> Cost:
         """Of reading a share, if it `reads`, and multiplying it by so many columns."""
         stock, height = self.stock, self.height(share)
-        size = height * stock.columns * stock.coded_itemsize
+        size = height * stock.columns * stock.coded_itemsize * stock.fullness
         passes = _PASSES_TO_LOAD if not width else 1
         one_tile = rates.copy_seconds(passes * size) + (0 if seekable else size / rates.decompress)
         dtype = np.dtype(f"f{min(stock.coded_itemsize, 8)}")
         compute = rates.compute_seconds(height, width, stock.columns, dtype) if width else 0.0
+        compute *= min(1.0, stock.fullness / BLAS_PAYS_FROM[1])
         return Cost(one_tile * len(share.rows) if reads else 0.0, compute, rates.task)
 
     @cached_property

@@ -108,7 +108,7 @@ def summarise(execution: ExecutionPlan) -> Plan:
         overhead = resources.lanes * len(profile) / sum(profile)
     shares = problem.entries * len(tiling.parts) * problem.precision.partial.itemsize
     return Plan(
-        shape=problem.left.outer + problem.right.outer,
+        shape=problem.shape,
         dtype=problem.precision.result.name,
         inner=problem.depth,
         scheme=execution.scheme,
@@ -132,9 +132,18 @@ def summarise(execution: ExecutionPlan) -> Plan:
 
 
 def _bytes_read(execution: ExecutionPlan) -> int:
-    if execution.tiling.gathered and not execution.reuse.cache_bytes:
-        return sum(_gathered_reading(execution, layer) for layer in execution.tiling.layers)
-    return round(execution.reuse.bytes_read) if execution.tiling.layers else 0
+    problem, tiling, reuse = execution.problem, execution.tiling, execution.reuse
+    size = reuse.bytes_read if tiling.layers else 0
+    if tiling.gathered and not reuse.cache_bytes:
+        size = sum(_gathered_reading(execution, layer) for layer in tiling.layers)
+    if problem.measure.name != "dot":  # one pass finds the means and norms
+        sides = (problem.left, problem.right)[: 2 - tiling.symmetric]
+        size += sum(
+            side.size * problem.depth * side.itemsize
+            for side in sides
+            if not (side.cacheable and reuse.cache_bytes)
+        )
+    return round(size)
 
 
 def _gathered_reading(execution: ExecutionPlan, layer: Layer) -> int:
@@ -146,5 +155,5 @@ def _gathered_reading(execution: ExecutionPlan, layer: Layer) -> int:
         for length, side in zip(layer.region.shape, (problem.left, problem.right), strict=True)
     )
     if execution.code.systematic:
-        return left * grid.columns + right * grid.rows
-    return 2 * grid.tiles * (left + right)
+        return round(left * grid.columns + right * grid.rows)
+    return round(2 * grid.tiles * (left + right))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from hcmm_dask.coding.codes import Code, CodeName, Grid, Share
@@ -14,15 +14,17 @@ from hcmm_dask.numerics.precision import epsilon, widest
 from hcmm_dask.planning import costs
 from hcmm_dask.planning.axis import Axis
 from hcmm_dask.planning.grid import LARGEST_TILE, grid_tiling
-from hcmm_dask.planning.problem import FIXED_SCHEMES, Problem, Resources, Scheme
+from hcmm_dask.planning.problem import FIXED_SCHEMES, INDEX_BYTES, Problem, Resources, Scheme
 from hcmm_dask.planning.profiles import DEFAULT_MODEL, choose_profile
 from hcmm_dask.planning.reuse import Cut, Reuse, reuse
 from hcmm_dask.planning.strips import strip_tiling
+from hcmm_dask.planning.sweeps import sweep_tiling, sweeping_bytes
 from hcmm_dask.planning.tiling import Tiling
 from hcmm_dask.planning.timing import SpeedModel
 
 MOST_ENTRIES = 2**43
 """Two million of the largest tiles, which is what the driver can keep track of."""
+_SWEPT_CELLS = 64  # or more to a tile, where only the largest entries are kept
 MOST_TERMS = 2**40
 MOST_TILES_A_CODE = 1024
 """The driver checks each decode with an SVD of this size."""
@@ -73,11 +75,13 @@ class ExecutionPlan:
     def reuse(self) -> Reuse:
         """How the largest tiles are read."""
         problem, tiling = self.problem, self.tiling
+        problem = replace(problem, symmetric=tiling.symmetric, same_array=problem.one_source)
         shape = max(self._share_shapes, key=math.prod, default=(1, 1))
         blocks = [
             (max(length, 1),) if len(axis.shape) == 1 else axis.block
             for axis, length in zip((tiling.rows, tiling.columns), shape, strict=True)
         ]
+        blocks[1] = tiling.rows.block[: tiling.batch] + blocks[1]
         if tiling.holds_rows:
             problem, blocks = problem.transposed(), blocks[::-1]
         depth = max(1, *map(len, tiling.parts))
@@ -86,6 +90,11 @@ class ExecutionPlan:
         return reuse(
             problem, self.resources, Cut(blocks[0], blocks[1], tiling.inner.block, depth, tasks)
         )
+
+    @property
+    def stack(self) -> int:
+        """The most matrices of a batch that share a tile."""
+        return math.prod(self.tiling.rows.block[: self.tiling.batch])
 
     @property
     def readings(self) -> tuple[float, float]:
@@ -105,7 +114,8 @@ class ExecutionPlan:
         if (
             self.scheme != "adaptive"
             or precision.result.kind == "b"
-            or not self.problem.kernel.linear
+            or not self.problem.codable
+            or self.stack > 1
         ):
             return 0
         if precision.tolerance < 4 * ERROR_FACTOR * self.input_epsilon:
@@ -151,6 +161,10 @@ class ExecutionPlan:
         """The chunks and the partial sums, which are all on disk just before the commit."""
         tiling, precision = self.tiling, self.problem.precision
         rows, columns = tiling.rows, tiling.columns
+        if tiling.kept:
+            padded = rows.count * math.prod(rows.block) * tiling.kept
+            partial = rows.size * sum(min(len(strip), tiling.kept) for strip in tiling.strips)
+            return (padded + partial) * (precision.result.itemsize + INDEX_BYTES)
         padded = rows.count * columns.count * math.prod(rows.block + columns.block)
         partial = (
             sum(math.prod(x.region.shape) for x in tiling.layers) if len(tiling.parts) > 1 else 0
@@ -170,8 +184,11 @@ class ExecutionPlan:
             return 0
         slab, precision = math.prod(self.tiling.inner.block), self.problem.precision
         size = max(
-            costs.streaming_bytes(self.problem, *shape, slab) for shape in self._share_shapes
+            costs.streaming_bytes(self.problem, *shape, slab, self.stack)
+            for shape in self._share_shapes
         )
+        if self.tiling.kept:
+            size = sweeping_bytes(self.problem, self.tiling)
         size += self.held_bytes + self.reuse.cache_bytes // self.resources.threads
         if decoded_tiles:
             tile = max(map(math.prod, self._share_shapes)) * widest(precision.coded).itemsize
@@ -185,7 +202,11 @@ class ExecutionPlan:
 
     @cached_property
     def _share_shapes(self) -> set[tuple[int, int]]:
-        return {layer.share_shape for layer in self.tiling.layers}
+        """Of what is in memory at once."""
+        tiling = self.tiling
+        if tiling.kept and tiling.layers:
+            return {(math.prod(tiling.rows.block), math.prod(tiling.columns.block))}
+        return {layer.share_shape for layer in tiling.layers}
 
     @property
     def held_bytes(self) -> int:
@@ -195,7 +216,19 @@ class ExecutionPlan:
 def make_plan(problem: Problem, resources: Resources, strategy: Strategy) -> ExecutionPlan:
     """Plan a product, or refuse it."""
     _require_within_limits(problem)
-    if strategy.always_decoded and not problem.kernel.linear:
+    plan = _planned(problem, resources, strategy)
+    if problem.left.unit and plan.memory_per_lane > (
+        room := costs.room(problem, resources.memory_per_lane)
+    ):
+        raise InputError(
+            f"tiles that hold such chunks take {plan.memory_per_lane:,} bytes a thread, and the "
+            f"workers have {room:,}; choose smaller chunks"
+        )
+    return plan
+
+
+def _planned(problem: Problem, resources: Resources, strategy: Strategy) -> ExecutionPlan:
+    if strategy.always_decoded and not problem.codable:
         raise InputError("this operation is not linear and has no code; leave out scheme and code")
     code = "khatri-rao" if strategy.scheme == "uncoded" else strategy.code
     if strategy.profile is not None:
@@ -205,7 +238,7 @@ def make_plan(problem: Problem, resources: Resources, strategy: Strategy) -> Exe
             problem, resources, strategy.scheme, code, None, _empty_tiling(problem)
         )
     if strategy.profile is None and not strategy.always_decoded:
-        tiling = grid_tiling(problem, resources)
+        tiling = (sweep_tiling if problem.kept else grid_tiling)(problem, resources)
         return ExecutionPlan(problem, resources, strategy.scheme, code, None, tiling)
     refusals = []
     for profile in _profiles(problem, resources, strategy):
@@ -217,21 +250,24 @@ def make_plan(problem: Problem, resources: Resources, strategy: Strategy) -> Exe
 
 
 def _empty_tiling(problem: Problem) -> Tiling:
-    shapes = problem.left.outer, problem.right.outer, problem.inner
+    shapes = problem.left.outer, problem.columns.outer, problem.inner
     rows, columns, inner = (Axis(shape, (1,) * len(shape)) for shape in shapes)
-    return Tiling(rows, columns, inner, (range(inner.size),), ())
+    return Tiling(
+        rows, columns, inner, (range(inner.size),), (), batch=problem.batch, kept=problem.kept
+    )
 
 
 def _profiles(problem: Problem, resources: Resources, strategy: Strategy) -> list[tuple[int, ...]]:
-    """The profiles to try, best first."""
+    """The profiles to try, best first. Each matrix of a batch has the whole of one."""
+    height, width = problem.left.without(problem.batch).size, problem.columns.size
     if strategy.profile is not None:
         return [strategy.profile]
     if strategy.scheme == "adaptive":
-        tiles = min(4 * resources.lanes, problem.entries // _SMALLEST_TILE)
-        most = min(_MOST_TILES_ALWAYS_DECODED, problem.entries)
+        tiles = min(4 * resources.lanes, height * width // _SMALLEST_TILE)
+        most = min(_MOST_TILES_ALWAYS_DECODED, height * width)
         return [(count,) * max(1, tiles // count) for count in range(most, 0, -1)]
     losses = max(1, resources.workers // 8) if strategy.losses is None else strategy.losses
-    sizes = problem.left.size, problem.right.size, max(1, problem.depth)
+    sizes = height, width, max(1, problem.depth)
     whole = problem.rates.compute_seconds(*sizes, problem.precision.coded)
     profile = choose_profile(
         strategy.speeds,
@@ -239,7 +275,7 @@ def _profiles(problem: Problem, resources: Resources, strategy: Strategy) -> lis
         max_layers=1 if strategy.scheme == "polynomial" else _MOST_LAYERS,
         losses=losses * resources.threads,
         overhead=min(1.0, 3 * problem.rates.task / whole),
-        max_tiles=min(problem.entries, MOST_TILES_A_CODE),
+        max_tiles=min(height * width, MOST_TILES_A_CODE),
         sum_rate=strategy.scheme == "sum-rate",
     )
     return [profile]
@@ -263,10 +299,10 @@ def _in_strips(
 
 
 def _require_within_limits(problem: Problem) -> None:
-    if problem.entries > MOST_ENTRIES:
+    if problem.entries > (most := MOST_ENTRIES * (_SWEPT_CELLS if problem.kept else 1)):
         raise InputError(
             f"the product would have {problem.entries:,} entries, and the limit is "
-            f"{MOST_ENTRIES:,}; multiply a range of rows at a time"
+            f"{most:,}; multiply a range of rows at a time"
         )
     if problem.depth > MOST_TERMS:
         raise InputError(

@@ -60,6 +60,14 @@ def reuse(problem: Problem, resources: Resources, cut: Cut) -> Reuse:
     return cached if cached is not None and cached.seconds < streamed.seconds else streamed
 
 
+def held_panel_bytes(problem: Problem, elements: int) -> int:
+    """A measure is read no narrower than it is stored, since it is centred first."""
+    itemsize = float(problem.precision.slab.itemsize)
+    if problem.measure.name != "dot":
+        itemsize = max(itemsize, min(8, 2 * problem.right.itemsize))
+    return math.ceil(elements * itemsize * problem.right.fullness)
+
+
 def _limit(problem: Problem, resources: Resources, local: int) -> int:
     remote = problem.left.remote or problem.right.remote
     return min(_REMOTE_BYTES if remote else local, resources.memory_per_lane // 2)
@@ -82,7 +90,7 @@ def _streamed(problem: Problem, resources: Resources, cut: Cut) -> Reuse:
         for side, block in zip(sides, blocks, strict=True)
     )
     reads = list(_panels_read(problem, cut))
-    panel = math.prod(cut.held) * cut.depth * problem.precision.slab.itemsize
+    panel = held_panel_bytes(problem, math.prod(cut.held) * cut.depth)
     # Threads keep to a panel of their own, and share one when they outnumber the panels.
     holders = _distinct_panels(problem, cut) + resources.lanes
     holds = holders < cut.tasks and panel <= _limit(problem, resources, _HELD_BYTES)
@@ -98,7 +106,7 @@ def _streamed(problem: Problem, resources: Resources, cut: Cut) -> Reuse:
 
 
 def _cached(problem: Problem, resources: Resources, cut: Cut) -> Reuse | None:
-    if problem.left.seekable and problem.right.seekable:
+    if not (problem.left.cacheable or problem.right.cacheable):
         return None
     rates, reads = problem.rates, _panels_read(problem, cut)
     demands = (
@@ -114,7 +122,7 @@ def _cached(problem: Problem, resources: Resources, cut: Cut) -> Reuse | None:
         demands, (cut.moving, cut.held), reads, decoded, strict=True
     ):
         stored = demand.stored
-        if stored.seekable:
+        if not stored.cacheable:
             cold.append(costs.reading(rates, stored, problem.inner, block, cut.slab))
             seconds += count * demand.wanted * cold[-1]
             bytes_read += count * demand.wanted * stored.itemsize
@@ -150,6 +158,11 @@ def _deepest_reuse(
     part, whole = moving.part + held.part, moving.whole + held.whole
     if problem.one_source:
         part, whole = max(moving.part, held.part), held.whole
+    alone = problem.batch and max(moving.part, held.part) * 2 > limit / threads
+    if alone and problem.one_source and cut.moving == cut.held and columns == cut.tasks:
+        # A task has its matrices to itself, and reads them once for both sides.
+        needed = threads * (moving.panel + held.panel)
+        return ((0.0, cut.tasks * held.panel), math.ceil(needed)) if needed <= limit else None
     if part <= limit:
         size = math.ceil(min(limit, whole, 2 * part))
         if problem.one_source:
@@ -169,7 +182,7 @@ def _deepest_reuse(
 
 def _demand(problem: Problem, stored: StoredLayout, block: Shape, cut: Cut) -> _Demand:
     wanted, depth = max(1, math.prod(block) * cut.depth), problem.depth
-    if stored.seekable:
+    if not stored.cacheable:
         return _Demand(stored, wanted, 0, 0, 0, 0)
     rows = math.prod(block) * costs.waste(stored.outer, block, stored.outer_grain)
     slab = math.prod(cut.slab) * costs.waste(problem.inner, cut.slab, stored.inner_grain)

@@ -24,6 +24,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from hcmm_dask.coding.codes import Grid
 from hcmm_dask.planning import costs
@@ -44,6 +45,12 @@ def strip_tiling(
     problem: Problem, profile: Sequence[int], largest_tile: int, *, gathered: bool
 ) -> Tiling:
     """Strips for a profile. Unless `gathered`, each tile is also one cell of the output."""
+    if problem.batch:
+        single = replace(
+            problem, left=problem.left.without(problem.batch), right=problem.columns, batch=0
+        )
+        tiling = strip_tiling(single, profile, largest_tile, gathered=gathered)
+        return _repeated(tiling, problem.left.outer[: problem.batch])
     height, width, tiles = problem.left.size, problem.right.size, sum(profile)
     if width < tiles and width < height:
         return strip_tiling(
@@ -53,8 +60,8 @@ def strip_tiling(
     row_blocks = math.ceil(height / max(math.sqrt(block_area), block_area / width))
     column_blocks = math.ceil(height / row_blocks * width / block_area)
     bands = 1 if gathered else _common_bands(profile, height / row_blocks, width / column_blocks)
-    rows = _cut(problem.left.outer, row_blocks * bands)
-    columns = _cut(problem.right.outer, column_blocks * tiles // bands)
+    rows = problem.left.axis(_cut(problem.left.outer, row_blocks * bands).block)
+    columns = problem.right.axis(_cut(problem.right.outer, column_blocks * tiles // bands).block)
 
     repeated = list(profile) * column_blocks
     ends = [0, *itertools.accumulate(repeated)]
@@ -72,6 +79,17 @@ def strip_tiling(
     inner, parts = _inner(problem, shapes)
     layers = (Layer(one.rows, one.columns, part) for part in range(len(parts)) for one in shapes)
     return Tiling(rows, columns, inner, parts, tuple(layers), gathered=gathered)
+
+
+def _repeated(tiling: Tiling, batch: Shape) -> Tiling:
+    """The tiling of one matrix, for each of a batch."""
+    layers = (
+        replace(layer, rows=tuple(range(top + span.start, top + span.stop) for span in layer.rows))
+        for top in range(0, math.prod(batch) * tiling.rows.size, tiling.rows.size)
+        for layer in tiling.layers
+    )
+    rows = Axis(batch + tiling.rows.shape, (1,) * len(batch) + tiling.rows.block)
+    return replace(tiling, rows=rows, layers=tuple(layers), batch=len(batch))
 
 
 def _common_bands(profile: Sequence[int], height: float, width: float) -> int:
@@ -122,5 +140,5 @@ def _slab(problem: Problem, longest_side: int, parts: int) -> Shape:
             costs.reading(problem.rates, side, problem.inner, side.outer, slab) for side in sides
         )
 
-    choices = costs.slab_choices(problem, longest_side, parts)
+    choices = costs.slab_choices(problem, longest_side, longest_side, parts)
     return min((one for one in choices if math.prod(one) <= 4 * math.prod(choices[0])), key=reading)

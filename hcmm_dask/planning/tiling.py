@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -78,6 +79,61 @@ class Tiling:
     """Whether the cells below the diagonal are mirrored and not computed."""
     holds_rows: bool = False
     """Whether a worker keeps A's panel from one tile to the next, and not B's."""
+    batch: int = 0
+    """How many of the first dimensions of `rows` are B's too. No layer spans two blocks of them."""
+    kept: int = 0
+    """How many entries of a row are kept, or 0 for all. A tile then sweeps over its cells."""
+    strips: tuple[range, ...] = ()
+    """With `kept`: the columns of the tiles, from left to right."""
+
+    @cached_property
+    def right(self) -> Axis:
+        """B's rows: the batch, and then the columns."""
+        stacks = self._stacks
+        return Axis(stacks.shape + self.columns.shape, stacks.block + self.columns.block)
+
+    @property
+    def summands(self) -> int:
+        """How many partial results make a cell of the output; 0 if tiles write it themselves."""
+        if self.kept:
+            return len(self.strips)
+        return len(self.parts) if len(self.parts) > 1 else 0
+
+    def stack(self, rows: range) -> range:
+        """The matrices of the batch that these rows belong to."""
+        if not self.batch:
+            return range(1)
+        number = self.rows.blocks(rows).start // (self.rows.count // self._stacks.count)
+        return self._stacks.span(number, number + 1)
+
+    def right_rows(self, region: Region) -> range:
+        """The positions in `right` that a region needs."""
+        stack = self.stack(region.rows)
+        start = stack.start * self.columns.size + len(stack) * region.columns.start
+        return range(start, start + len(stack) * len(region.columns))
+
+    def contributions(self, region: Region, part: int) -> Iterable[tuple[Cell, int]]:
+        """The cells for which a region has a partial result, each with that summand's number."""
+        if not self.kept:
+            return ((cell, part) for cell in self.cells(region))
+        views = [region, Region(region.columns, region.rows)] if self.symmetric else [region]
+        return {
+            (Cell(row, 0), number): None
+            for rows, columns in views
+            for number in self._strips_in(columns)
+            for row in self.rows.blocks(rows)
+        }
+
+    def _strips_in(self, columns: range) -> range:
+        first, stop = (
+            bisect_left(self.strips, at, key=lambda span: span.start)
+            for at in (columns.start, columns.stop)
+        )
+        return range(first, stop)
+
+    @cached_property
+    def _stacks(self) -> Axis:
+        return Axis(self.rows.shape[: self.batch], self.rows.block[: self.batch])
 
     @property
     def tiles(self) -> int:
@@ -94,6 +150,11 @@ class Tiling:
         return Region(
             self.rows.span(cell.row, cell.row + 1), self.columns.span(cell.column, cell.column + 1)
         )
+
+    def source_of(self, cell: Cell) -> Region:
+        """The entries of the product from which a cell of the output is made."""
+        region = self.region(cell)
+        return Region(region.rows, range(self.columns.size)) if self.kept else region
 
     def transposed(self) -> Tiling:
         layers = tuple(replace(one, rows=one.columns, columns=one.rows) for one in self.layers)
@@ -116,6 +177,9 @@ class Tiling:
             "gathered": self.gathered,
             "symmetric": self.symmetric,
             "holds_rows": self.holds_rows,
+            "batch": self.batch,
+            "kept": self.kept,
+            "strips": pairs(self.strips),
         }
 
     @classmethod
@@ -128,4 +192,5 @@ class Tiling:
         return cls(
             rows, columns, inner, spans(stored["parts"]), tuple(layers),
             stored["gathered"], stored["symmetric"], stored["holds_rows"],
+            stored.get("batch", 0), stored.get("kept", 0), spans(stored.get("strips", [])),
         )  # fmt: skip

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Literal
 
 from hcmm_dask.planning.plan import counted, format_shape, format_size
 from hcmm_dask.report.pages import render, report_fragment
@@ -57,6 +57,8 @@ class OperatorReport:
     bytes_read: int
     load_seconds: float
     workers: tuple[WorkerReport, ...]
+    protection: Literal["parity", "copies", "none"]
+    """What its extra memory holds."""
 
     @property
     def stragglers(self) -> tuple[str, ...]:
@@ -69,7 +71,8 @@ class OperatorReport:
     def __repr__(self) -> str:
         return "\n".join(
             [
-                f"{printable(self.source)}: {format_size(self.bytes_held)} held, "
+                f"{printable(self.source)}: {format_size(self.bytes_held)} held"
+                f"{'' if self.protection == 'none' else f' with {self.protection}'}, "
                 f"loaded in {self.load_seconds:.2f} s",
                 f"{counted(self.products, 'product')} of {counted(self.tiles, 'tile')} in all: "
                 f"{self.tiles_decoded:,} decoded, {self.tiles_read:,} read from storage",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -53,11 +54,36 @@ class TransposedSource(DerivedSource):
         self._axes = axes
         self.shape = tuple(stored.shape[axis] for axis in axes)
         self.chunks = tuple(stored.chunks[axis] for axis in axes)
+        self.density = stored.density
         self.fortran = axes[0] == (0 if stored.fortran else len(axes) - 1)
 
     def read_into(self, box: Box, out: NDArray[Any]) -> None:
         back = np.argsort(self._axes).tolist()
         self._stored.read_into(tuple(box[axis] for axis in back), out.transpose(back))
+
+    def read_sparse(self, box: Box, dtype: np.dtype[Any]) -> Any:
+        return self._stored.read_sparse(box[::-1], dtype).T
+
+
+class BroadcastSource(DerivedSource):
+    """`numpy.broadcast_to(stored, shape)`."""
+
+    def __init__(self, stored: Source, shape: tuple[int, ...]) -> None:
+        super().__init__(stored, ("broadcast", shape))
+        self._added = len(shape) - len(stored.shape)
+        self.shape, self.chunks = shape, (1,) * self._added + stored.chunks
+        self.fortran = stored.fortran and not self._added
+
+    def read_into(self, box: Box, out: NDArray[Any]) -> None:
+        if not out.size:
+            return
+        spans = zip(bounded(box, self.shape)[self._added :], self._stored.shape, strict=True)
+        own = tuple(span if size > 1 else slice(0, 1) for span, size in spans)
+        if math.prod(box_shape(own)) == out.size:
+            self._stored.read_into(own, out[(0,) * self._added])
+        else:
+            self._stored.read_into(own, values := np.empty(box_shape(own), out.dtype))
+            out[...] = values
 
 
 def transposed(source: Source, axes: tuple[int, ...]) -> Source:

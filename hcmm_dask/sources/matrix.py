@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from hcmm_dask.numerics.precision import DType
 from hcmm_dask.planning.axis import Axis, box_shape
 from hcmm_dask.sources.cached import CachedSource, ChunkCache
 from hcmm_dask.sources.source import Side
+from hcmm_dask.sources.sparse import sparse_bytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,15 +25,21 @@ class Matrix:
     outer: Axis
     inner: Axis
     skipna: bool = False
+    sparse: bool = False
+    """Whether `read` gives SciPy arrays."""
 
     @property
     def is_cached(self) -> bool:
         return isinstance(self.side.source, CachedSource)
 
+    def bytes_an_element(self, dtype: DType) -> float:
+        """In memory, on average."""
+        return sparse_bytes(self.side.source.density or 0, dtype) if self.sparse else dtype.itemsize
+
     def through(self, cache: ChunkCache | None) -> Matrix:
         """The same values, with whatever has to be decoded or fetched kept in `cache`."""
         side = self.side
-        if cache is None or side.source.seekable:
+        if cache is None or side.source.seekable or self.sparse:
             return self
         steps = dict(zip(side.outer + side.inner, self.outer.block + self.inner.block, strict=True))
         source = CachedSource(side.source, cache, tuple(steps[axis] for axis in sorted(steps)))
@@ -51,6 +59,8 @@ class Matrix:
         self, rows: range, span: range, dtype: DType, buffers: Buffers, name: Hashable
     ) -> Array:
         """Laid out like the storage, so that reading never transposes. BLAS takes either order."""
+        if self.sparse:
+            return self._read_sparse(rows, span, dtype)  # type: ignore[no-any-return]
         source, axes = self.side.source, self.side.outer + self.side.inner
         if self.side.fastest_axis in self.side.outer:
             values = buffers.take(name, (len(span), len(rows)), dtype).T
@@ -67,6 +77,14 @@ class Matrix:
         if self.skipna and source.dtype.kind in "fc":
             np.copyto(values, 0, where=np.isnan(values))
         return values
+
+    def _read_sparse(self, rows: range, span: range, dtype: DType) -> Any:
+        box = slice(rows.start, rows.stop), slice(span.start, span.stop)
+        upright = self.side.outer == (0,)
+        values = self.side.source.read_sparse(box if upright else box[::-1], dtype)
+        if self.skipna and dtype.kind in "fc":
+            values.data[np.isnan(values.data)] = 0
+        return values if upright else values.T
 
 
 def _placed(axis: Axis, span: range) -> Iterator[tuple[slice, tuple[slice, ...]]]:

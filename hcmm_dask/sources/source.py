@@ -33,6 +33,8 @@ class Source(ABC):
     """Whether `view` can give a box that lies in one chunk."""
     fortran: bool = False
     """Whether the first axis varies fastest in storage."""
+    density: float | None = None
+    """The part of its elements that are stored, if it is a sparse matrix."""
 
     @abstractmethod
     def read_into(self, box: Box, out: NDArray[Any]) -> None:
@@ -45,6 +47,10 @@ class Source(ABC):
     def view(self, box: Box) -> NDArray[Any] | None:
         """The values in `box`, read-only and without a copy, or None where that cannot be had."""
         return None
+
+    def read_sparse(self, box: Box, dtype: np.dtype[Any]) -> Any:
+        """The values in `box` as a SciPy array, of a source that has a `density`."""
+        raise NotImplementedError
 
     @abstractmethod
     def fingerprint(self) -> str:

@@ -11,11 +11,13 @@ from hcmm_dask.coding.checking import Slabs, is_product
 from hcmm_dask.coding.codes import Share
 from hcmm_dask.dispatch.messages import Add, Audit, Decode, Inspect, Multiply, Verify
 from hcmm_dask.errors import CorruptDataError
-from hcmm_dask.numerics.buffers import Array
+from hcmm_dask.numerics.buffers import Array, Buffers
 from hcmm_dask.numerics.precision import DType
+from hcmm_dask.numerics.selection import Selection
 from hcmm_dask.planning.tiling import Region
 from hcmm_dask.worker.context import TaskContext
 from hcmm_dask.worker.encoding import Encoder
+from hcmm_dask.worker.recomputing import selection_holds, tile_holds
 from hcmm_dask.worker.specs import TaskResult
 
 
@@ -43,17 +45,36 @@ def _is_intact(task: TaskContext, name: str) -> bool:
 
 
 def _verify(task: TaskContext, region: Region) -> bool:
-    product, dtype = task.job.product, task.job.precision.result
-    assert product is not None
+    tiling, buffers = task.job.tiling, Buffers() if task.job.tiling.kept else task.thread.buffers
+    columns = range(tiling.kept) if tiling.kept else region.columns
     try:
-        values = product.read(region.rows, region.columns, dtype, task.thread.buffers, "piece")
+        stored = [
+            matrix.read(region.rows, columns, matrix.side.source.dtype, buffers, ("stored", number))
+            for number, matrix in enumerate(task.job.stored)
+        ]
     except CorruptDataError:
         return False
-    return _holds(task, values, partial(task.slab_pairs, region, range(task.job.tiling.inner.size)))
+    if tiling.kept:
+        row = tiling.rows.blocks(region.rows).start
+        return selection_holds(task, Selection(*stored), row, region.columns)
+    return _tile_holds(task, stored[0], region, range(tiling.inner.size))
+
+
+def _selections_hold(task: TaskContext) -> bool:
+    tiling, names = task.job.tiling, task.spec.inputs.cells
+    for row, strip in {(slot.cell.row, slot.part) for slot in names}:
+        columns = range(tiling.columns.size) if strip is None else tiling.strips[strip]
+        if not selection_holds(
+            task, task.thread.cells.get_selection(row, strip, names), row, columns
+        ):
+            return False
+    return True
 
 
 def _audit(task: TaskContext, work: Multiply | Decode | Add) -> bool:
     tiling = task.job.tiling
+    if tiling.kept:
+        return _selections_hold(task)
     if isinstance(work, Add):
         return _cells_hold(task, tiling.region(work.cell), None, range(tiling.inner.size))
     layer = task.layer
@@ -65,11 +86,11 @@ def _audit(task: TaskContext, work: Multiply | Decode | Add) -> bool:
     region = layer.tile(work.share.index)
     if not tiling.gathered:
         return _cells_hold(task, region, layer.part, task.span)
-    return _holds(task, task.get_share(work.share)[0], partial(task.slab_pairs, region, task.span))
+    return _tile_holds(task, task.get_share(work.share)[0], region, task.span)
 
 
 def _cells_hold(task: TaskContext, region: Region, part: int | None, span: range) -> bool:
-    if not _holds(task, task.get_cells(region, part), partial(task.slab_pairs, region, span)):
+    if not _tile_holds(task, task.get_cells(region, part), region, span):
         return False
     tiling = task.job.tiling
     if not tiling.symmetric or (part is not None and len(tiling.parts) > 1):
@@ -89,6 +110,12 @@ def _coded_share_holds(task: TaskContext, share: Share) -> bool:
         )
 
     return all(map(np.array_equal, exponents, encoder.exponents())) and _holds(task, values, slabs)
+
+
+def _tile_holds(task: TaskContext, values: Array, region: Region, span: range) -> bool:
+    if task.job.kernel.linear and len(task.job.tiling.stack(region.rows)) == 1:
+        return _holds(task, values, partial(task.slab_pairs, region, span))
+    return tile_holds(task, values, region, span)
 
 
 def _holds(task: TaskContext, values: Array, slabs: Slabs) -> bool:

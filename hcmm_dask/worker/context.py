@@ -5,8 +5,10 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
+from functools import partial
 from typing import Literal
 
+import numpy as np
 from distributed import get_worker, secede
 
 from hcmm_dask import internals
@@ -14,15 +16,20 @@ from hcmm_dask.coding.codes import Share
 from hcmm_dask.dispatch.messages import Multiply
 from hcmm_dask.errors import ClusterError
 from hcmm_dask.numerics.buffers import Array, Buffers
+from hcmm_dask.numerics.moments import Moments
 from hcmm_dask.numerics.precision import DType
+from hcmm_dask.numerics.selection import Selection
 from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.tiling import Layer, Region
+from hcmm_dask.sources.matrix import Matrix
 from hcmm_dask.storage.threads import run_all
 from hcmm_dask.worker.panels import Panel
 from hcmm_dask.worker.specs import JobSpec, TaskResult, TaskSpec
 from hcmm_dask.worker.workspace import Workspace
 
 Step = Literal["encode", "multiply", "decode", "add", "write", "check"]
+
+_ROWS_REMEMBERED = 2**17  # of which a worker keeps the moments
 
 
 class TaskContext:
@@ -36,7 +43,7 @@ class TaskContext:
         self._key = self._worker.get_current_task()
         self._reading = self._writing = 0.0
         self._uploads: list[Callable[[], None]] = []
-        self.thread = stack.enter_context(workspace.thread(_held_panel(self.job, spec)))
+        self.thread = stack.enter_context(workspace.thread(self._wanted_panel()))
         stack.enter_context(self._accounted())
 
     @property
@@ -60,15 +67,19 @@ class TaskContext:
         return nullcontext()
 
     def slabs(self, *panels: Panel) -> Iterator[tuple[Array, ...]]:
-        stream = self._stack.enter_context(closing(self.thread.reader.slabs(*panels)))
-        while True:
-            self.checkpoint()
-            start = time.perf_counter()
-            slabs = next(stream, None)
-            self._reading += time.perf_counter() - start
-            if slabs is None:
-                return
-            yield slabs
+        """Centred and scaled, if the job is a measure."""
+        measure = self.job.measure
+        if measure.name == "dot":
+            yield from self._stored_slabs(*panels)
+            return
+        moments = [self.moments(panel.matrix, panel.rows) for panel in panels]
+        for slabs in self._stored_slabs(*map(self._as_read, panels)):
+            yield tuple(
+                measure.standardised(
+                    slab, own, panel.dtype, self.thread.buffers, ("standard", place)
+                )
+                for place, (slab, own, panel) in enumerate(zip(slabs, moments, panels, strict=True))
+            )
 
     def slab_pairs(
         self, region: Region, span: range, dtype: DType | None = None
@@ -80,15 +91,45 @@ class TaskContext:
 
     def product(self, region: Region, span: range, buffers: Buffers) -> Array:
         """Valid until `buffers` is used for another."""
-        total = self.job.kernel.accumulator(region.shape, self.job.precision, buffers)
-        for a, b in self.slab_pairs(region, span):
-            total.add(a, b)
-        return total.total()
+        job, count = self.job, len(self.job.tiling.stack(region.rows))
+        slabs = partial(self.slab_pairs, region, span)
+        values = job.kernel.tile(slabs, region.shape, count, job.precision, buffers)
+        if job.kernel.sparse and job.measure.name != "dot":
+            left, right = (
+                job.measure.offsets(
+                    self.moments(panel.matrix, panel.rows), sparse=panel.matrix.sparse
+                )
+                for panel in _panels(job, region, span)
+            )
+            values -= np.outer(len(span) * left, right)
+        return values
 
-    def hold_panel(self) -> None:
+    def survey(self, matrix: Matrix, rows: range, span: range) -> Moments:
+        panel = self._as_read(Panel(matrix, rows, span, self.job.precision.slab))
+        each = (self.job.measure.moments(slab) for (slab,) in self._stored_slabs(panel))
+        return sum(each, Moments(*np.zeros((3, len(rows)))))
+
+    def moments(self, matrix: Matrix, rows: range) -> Moments:
+        """Over the whole inner dimension: from the driver's survey, or else from one here."""
+        for side, (known, moments) in zip(
+            (self.job.left, self.job.right), self.spec.moments, strict=False
+        ):
+            if side is matrix and known.start <= rows.start and rows.stop <= known.stop:
+                return moments.of_rows(slice(rows.start - known.start, rows.stop - known.start))
+        remembered = self.workspace.moments
+        if (found := remembered.get((matrix, rows))) is None:
+            if len(remembered) * len(rows) > _ROWS_REMEMBERED:
+                remembered.clear()
+            found = remembered[matrix, rows] = self.survey(matrix, rows, range(matrix.inner.size))
+        return found
+
+    def hold_panel(self, region: Region) -> None:
         """Keep the panel that the next tile will share."""
-        if (panel := _held_panel(self.job, self.spec)) is not None:
-            self.thread.reader.hold(panel)
+        self.thread.reader.hold(self._as_read(_held_panel(self.job, region, self.span)))
+
+    def put_selection(self, row: int, strip: int | None, selection: Selection) -> None:
+        with self._write_step():
+            self.result.pieces.cells |= self.thread.cells.put_selection(row, strip, selection)
 
     def put_cells(self, region: Region, part: int | None, values: Array) -> None:
         with self._write_step():
@@ -128,6 +169,28 @@ class TaskContext:
         self._reading = reading + seconds
         self.result.encode_seconds += seconds
 
+    def _wanted_panel(self) -> Panel | None:
+        if not isinstance(work := self.spec.work, Multiply) or not work.share.plain:
+            return None
+        return self._as_read(_held_panel(self.job, self.layer.tile(work.share.index), self.span))
+
+    def _as_read(self, panel: Panel) -> Panel:
+        """Nothing is rounded before it is centred."""
+        if self.job.measure.name == "dot":
+            return panel
+        return panel._replace(dtype=np.result_type(panel.matrix.side.source.dtype, panel.dtype))
+
+    def _stored_slabs(self, *panels: Panel) -> Iterator[tuple[Array, ...]]:
+        stream = self._stack.enter_context(closing(self.thread.reader.slabs(*panels)))
+        while True:
+            self.checkpoint()
+            start = time.perf_counter()
+            slabs = next(stream, None)
+            self._reading += time.perf_counter() - start
+            if slabs is None:
+                return
+            yield slabs
+
     @contextmanager
     def _write_step(self) -> Iterator[None]:
         start = time.perf_counter()
@@ -154,13 +217,9 @@ class TaskContext:
 def _panels(job: JobSpec, region: Region, span: range, dtype: DType | None = None) -> list[Panel]:
     return [
         Panel(matrix, rows, span, dtype or job.precision.slab_of(matrix.side.source.dtype))
-        for matrix, rows in ((job.left, region.rows), (job.right, region.columns))
+        for matrix, rows in ((job.left, region.rows), (job.right, job.tiling.right_rows(region)))
     ]
 
 
-def _held_panel(job: JobSpec, spec: TaskSpec) -> Panel | None:
-    work, layer = spec.work, spec.layer
-    if layer is None or not isinstance(work, Multiply) or not work.share.plain:
-        return None
-    panels = _panels(job, layer.tile(work.share.index), job.tiling.parts[layer.part])
-    return panels[0 if job.tiling.holds_rows else 1]
+def _held_panel(job: JobSpec, region: Region, span: range) -> Panel:
+    return _panels(job, region, span)[0 if job.tiling.holds_rows else 1]

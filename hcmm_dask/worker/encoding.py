@@ -10,6 +10,7 @@ import numpy as np
 from hcmm_dask.coding.codes import Share, Vector
 from hcmm_dask.coding.scaling import Exponents, RowNorms, add_scaled, widest_exponent
 from hcmm_dask.numerics.buffers import Array, Buffers
+from hcmm_dask.planning.tiling import Region
 from hcmm_dask.sources.matrix import Matrix
 from hcmm_dask.worker.context import TaskContext
 from hcmm_dask.worker.panels import Panel
@@ -33,7 +34,15 @@ class Encoder:
         rows, columns = list(share.rows), list(share.columns)
         self._sides = (
             _Mixture(task.job.left, [layer.rows[i] for i in rows], a[rows], height),
-            _Mixture(task.job.right, [layer.columns[j] for j in columns], b[columns], width),
+            _Mixture(
+                task.job.right,
+                [
+                    task.job.tiling.right_rows(Region(layer.rows[0], layer.columns[j]))
+                    for j in columns
+                ],
+                b[columns],
+                width,
+            ),
         )
 
     def exponents(self) -> list[Exponents]:

@@ -23,12 +23,14 @@ import numpy as np
 from hcmm_dask.coding import decoding
 from hcmm_dask.coding.codes import Share
 from hcmm_dask.coding.solving import solve
-from hcmm_dask.dispatch.messages import Add, Decode, Multiply
+from hcmm_dask.dispatch.messages import Add, Decode, Multiply, Survey
 from hcmm_dask.errors import HcmmError
 from hcmm_dask.numerics.buffers import Array, Buffers
+from hcmm_dask.numerics.moments import Moments
 from hcmm_dask.numerics.sums import FloatSum, add_partials
 from hcmm_dask.output.cells import window
 from hcmm_dask.planning.tiling import Region
+from hcmm_dask.worker import selecting
 from hcmm_dask.worker.checks import run_check
 from hcmm_dask.worker.context import TaskContext
 from hcmm_dask.worker.encoding import Encoder
@@ -73,7 +75,13 @@ def multiply(workspace: Workspace, spec: TaskSpec) -> TaskResult | Failure:
     def run(task: TaskContext) -> TaskResult:
         share = _share(spec)
         region = task.layer.tile(share.index)
-        task.hold_panel()
+        if task.job.tiling.kept:
+            with task.step("multiply"):
+                selections = selecting.sweep(task, region)
+            for (row, strip), selection in selections.items():
+                task.put_selection(row, strip, selection)
+            return task.result
+        task.hold_panel(region)
         with task.step("multiply"):
             values = task.product(region, task.span, task.thread.buffers)
         if task.job.tiling.gathered:
@@ -125,11 +133,30 @@ def add(workspace: Workspace, spec: TaskSpec) -> TaskResult | Failure:
     def run(task: TaskContext) -> TaskResult:
         assert isinstance(spec.work, Add)
         region = task.job.tiling.region(spec.work.cell)
+        task.thread.cells.expect(spec.inputs.cells.values())
+        if task.job.tiling.kept:
+            with task.step("add"):
+                selection = selecting.merge(task, spec.work.cell.row)
+            task.put_selection(spec.work.cell.row, None, selection)
+            return task.result
         with task.step("add"):
-            task.thread.cells.expect(spec.inputs.cells.values())
             parts = range(len(task.job.tiling.parts))
             total = add_partials((task.get_cells(region, part) for part in parts), len(parts))
         task.put_cells(region, None, total)
+        return task.result
+
+    return _guarded(workspace, spec, TaskResult(), run)
+
+
+def survey(workspace: Workspace, spec: TaskSpec) -> TaskResult | Failure:
+    def run(task: TaskContext) -> TaskResult:
+        work = spec.work
+        assert isinstance(work, Survey)
+        matrix = task.job.right if work.right else task.job.left
+        blocks = (matrix.outer.span(n, n + 1) for n in matrix.outer.blocks(work.rows))
+        with task.step("check"):
+            each = [task.survey(matrix, rows, work.span) for rows in blocks]
+        task.result.moments = Moments(*map(np.concatenate, zip(*each, strict=True)))
         return task.result
 
     return _guarded(workspace, spec, TaskResult(), run)

@@ -24,7 +24,7 @@ class Panel(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        return len(self.rows) * len(self.span) * self.dtype.itemsize
+        return int(len(self.rows) * len(self.span) * self.matrix.bytes_an_element(self.dtype))
 
 
 @dataclass

@@ -16,6 +16,7 @@ import time
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import google_crc32c
@@ -57,7 +58,8 @@ class ResidentJob:
     coded: DType
     chunk_rows: int
     offset: Array | None = None
-    """Taken off the values as they are read. It broadcasts against the matrix."""
+    """Taken off the values as they are read. It broadcasts against the matrix. A sparse one
+    would fill in, so it only has its gaps replaced, and the caller takes it off the products."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -163,9 +165,15 @@ class _ShareTask:
         height, job = max(len(tile.rows) for tile in self._spec.tiles.values()), self._job
         shape = height, job.matrix.inner.size
         self._require_room(
-            math.prod(shape) * (job.plain if self._share.plain else job.coded).itemsize
+            round(
+                math.prod(shape)
+                * job.matrix.bytes_an_element(job.plain if self._share.plain else job.coded)
+            )
         )
-        if self._share.plain:
+        if job.matrix.sparse:
+            facts = self.result.facts[self._share.index] = TileFacts.uncoded(height)
+            held = _Held([self._read_sparse(self._share.index)], facts)
+        elif self._share.plain:
             blocks: list[Array] = []
             for _ in self._surveyed(self._share.index, blocks):
                 pass
@@ -190,6 +198,8 @@ class _ShareTask:
 
     def _blocks(self) -> tuple[Iterable[Array], TileFacts | None]:
         assert isinstance(self._spec.work, Apply)
+        if not self._spec.work.held and self._job.matrix.sparse:
+            return [self._read_sparse(self._share.index)], None
         if not self._spec.work.held:
             return self._read(self._share.index), self._spec.tiles[self._share.index].facts
         if self._share not in self._store.shares:
@@ -239,8 +249,30 @@ class _ShareTask:
             if kept is not None:
                 kept.append(block)
             yield block
-        if spec.checksum not in (None, checksum):
-            raise source_changed(matrix.side.source.name)
+        self._require_unchanged(tile, checksum)
+
+    def _read_sparse(self, tile: int) -> Any:
+        rows, (matrix, offset) = self._spec.tiles[tile].rows, (self._job.matrix, self._job.offset)
+        matrix = matrix if offset is None else replace(matrix, skipna=False)
+        block: Any = matrix.read(rows, range(matrix.inner.size), self._job.plain, self._buffers, "")
+        block = block.tocsr()
+        if offset is not None and self._job.matrix.skipna:
+            gaps = np.flatnonzero(np.isnan(block.data))
+            places = (
+                rows.start + np.searchsorted(block.indptr, gaps, "right") - 1,
+                block.indices[gaps],
+            )
+            block.data[gaps] = np.broadcast_to(offset, (matrix.outer.size, matrix.inner.size))[
+                places
+            ]
+        arrays = [array.view(np.uint8) for array in (block.data, block.indices, block.indptr)]
+        self.result.bytes_read += sum(map(len, arrays))
+        self._require_unchanged(tile, reduce(google_crc32c.extend, arrays, 0))
+        return block
+
+    def _require_unchanged(self, tile: int, checksum: int) -> None:
+        if self._spec.tiles[tile].checksum not in (None, checksum):
+            raise source_changed(self._job.matrix.side.source.name)
         self.result.checksums[tile] = checksum
 
     def _read_block(self, rows: range, buffers: Buffers) -> Array:
@@ -262,16 +294,19 @@ class _ShareTask:
 
     @property
     def _slab_rows(self) -> int:
-        return max(1, _SLAB_BYTES // (self._job.matrix.inner.size * self._job.coded.itemsize))
+        matrix = self._job.matrix
+        return max(
+            1, int(_SLAB_BYTES / (matrix.inner.size * matrix.bytes_an_element(self._job.coded)))
+        )
 
     def _slabs(self, blocks: Iterable[Array], at_once: int = 1) -> Iterator[tuple[slice, Array]]:
         start, step = 0, at_once * self._slab_rows
         for block in blocks:
-            for first in range(0, len(block), step):
+            for first in range(0, block.shape[0], step):
                 self._checkpoint()
-                slab = block[first : first + step]
-                yield slice(start, start + len(slab)), slab
-                start += len(slab)
+                slab = block[first : first + step] if step < block.shape[0] else block
+                yield slice(start, start + slab.shape[0]), slab
+                start += slab.shape[0]
 
     def _as(self, dtype: DType, slab: Array) -> Array:
         return converted(slab, dtype, self._buffers)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 from hcmm_dask.coding.codes import Code
 from hcmm_dask.dispatch.messages import Work
 from hcmm_dask.errors import ClusterError, HcmmError, SetupError
 from hcmm_dask.numerics.kernels import Kernel
+from hcmm_dask.numerics.moments import Measure, Moments
 from hcmm_dask.numerics.precision import Precision
+from hcmm_dask.output.encoding import CellFormat
 from hcmm_dask.output.pieces import Pieces
 from hcmm_dask.planning import costs
 from hcmm_dask.planning.costs import Cost
@@ -16,8 +19,10 @@ from hcmm_dask.planning.planner import ExecutionPlan
 from hcmm_dask.planning.tiling import Layer, Tiling
 from hcmm_dask.sources.cached import ChunkCache
 from hcmm_dask.sources.matrix import Matrix
-from hcmm_dask.sources.source import Side
 from hcmm_dask.storage.locations import Location
+
+if TYPE_CHECKING:
+    from hcmm_dask.operands.request import Request
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,35 +35,38 @@ class JobSpec:
     """Without its layers, which may be many. Each task brings its own."""
     precision: Precision
     kernel: Kernel
+    measure: Measure
+    form: CellFormat
     code: Code
     input_epsilon: float
     slabs_in_flight: int
     held_bytes: int
     cache: ChunkCache | None
     pieces: Location
-    product: Matrix | None = None
-    """A stored product to verify."""
+    stored: tuple[Matrix, ...] = ()
+    """The variables of a stored result to verify."""
 
     @classmethod
-    def of(
-        cls,
-        plan: ExecutionPlan,
-        left: Side,
-        right: Side,
-        pieces: Location,
-        *,
-        skipna: bool,
-    ) -> JobSpec:
-        tiling = plan.tiling
+    def of(cls, plan: ExecutionPlan, request: Request, pieces: Location) -> JobSpec:
+        tiling, problem, sides = plan.tiling, plan.problem, request.contraction
         cache = ChunkCache(size) if (size := plan.reuse.cache_bytes) else None
-        rows = Matrix(left, tiling.rows, tiling.inner, skipna).through(cache)
-        columns = Matrix(right, tiling.columns, tiling.inner, skipna).through(cache)
+        rows, columns = (
+            Matrix(
+                side, axis, tiling.inner, problem.measure.fills_gaps, stored.density is not None
+            ).through(cache)
+            for side, axis, stored in (
+                (sides.left, tiling.rows, problem.left),
+                (sides.right, tiling.right, problem.right),
+            )
+        )
         return cls(
             left=rows,
             right=rows if tiling.symmetric else columns,
             tiling=replace(tiling, layers=()),
             precision=plan.problem.precision,
             kernel=plan.problem.kernel,
+            measure=problem.measure,
+            form=CellFormat.of(tiling, request.chunks, problem.compressed),
             code=plan.code,
             input_epsilon=plan.input_epsilon,
             slabs_in_flight=costs.slabs_in_flight(plan.problem),
@@ -75,6 +83,8 @@ class TaskSpec:
     inputs: Pieces = field(default_factory=Pieces)
     seed: int = 0
     """Of the probes, so that a second audit repeats the first."""
+    moments: tuple[tuple[range, Moments], ...] = ()
+    """Of some rows of A and of B, if a survey has found them."""
 
 
 @dataclass
@@ -91,6 +101,7 @@ class TaskResult:
     error_bound: float = 0.0
     passed: bool = True
     damaged: list[str] = field(default_factory=list)
+    moments: Moments | None = None
 
 
 @dataclass(frozen=True)

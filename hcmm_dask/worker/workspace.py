@@ -15,8 +15,10 @@ from typing import Any
 from hcmm_dask.coding.scaling import Exponents
 from hcmm_dask.numerics.blas import load_blas
 from hcmm_dask.numerics.buffers import Buffers
+from hcmm_dask.numerics.moments import Moments
 from hcmm_dask.output.cells import CellStore
 from hcmm_dask.output.pieces import PieceStore
+from hcmm_dask.sources.matrix import Matrix
 from hcmm_dask.sources.source import Source
 from hcmm_dask.worker.panels import Panel, PanelReader
 from hcmm_dask.worker.specs import JobSpec
@@ -29,7 +31,7 @@ class ThreadState:
         self.buffers = Buffers()
         self.reader = PanelReader(job.slabs_in_flight, job.held_bytes)
         self.pieces = PieceStore(job.pieces, self.buffers)
-        self.cells = CellStore(job.tiling, job.precision, self.pieces, self.buffers)
+        self.cells = CellStore(job.tiling, job.precision, job.form, self.pieces, self.buffers)
 
 
 class Workspace:
@@ -39,9 +41,10 @@ class Workspace:
         self.job, self.context = job, context
         self.exponents: dict[tuple[Panel, int], Exponents] = {}
         """By panel, and by the height that it is padded to."""
+        self.moments: dict[tuple[Matrix, range], Moments] = {}
         self._free: list[ThreadState] = []
         self._lock = threading.Lock()
-        matrices = filter(None, (job.left, job.right, job.product))
+        matrices = job.left, job.right, *job.stored
         weakref.finalize(self, _close, [matrix.side.source for matrix in matrices])
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -1,33 +1,38 @@
 """The real planner, coordinator, nodes and pieces in one thread, with answers in random order."""
 
-import itertools
 import random
 import tempfile
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
+import scipy.sparse
+import zarr
+from zarr.buffer.cpu import Buffer
+from zarr.storage import MemoryStore
 
 from hcmm_dask.cluster.graph import Graph
 from hcmm_dask.cluster.piece_index import PieceIndex
+from hcmm_dask.cluster.surveying import SurveyResults, needs_survey
 from hcmm_dask.cluster.terms import Terms
 from hcmm_dask.dispatch import messages as m
 from hcmm_dask.dispatch.coordinator import Coordinator
+from hcmm_dask.dispatch.policy import TaskListPolicy
 from hcmm_dask.dispatch.schemes import policy_for
-from hcmm_dask.numerics.buffers import Buffers
-from hcmm_dask.numerics.kernels import Kernel
 from hcmm_dask.operands.operand import Operand
 from hcmm_dask.operands.request import Request
 from hcmm_dask.options import parse_options
-from hcmm_dask.output.pieces import PieceStore
-from hcmm_dask.planning import grid
+from hcmm_dask.output.metadata import product_metadata
+from hcmm_dask.planning import grid, sweeps
 from hcmm_dask.planning.axis import Axis
 from hcmm_dask.planning.planner import make_plan
 from hcmm_dask.planning.problem import Resources
 from hcmm_dask.sources.source import Source
+from hcmm_dask.sources.sparse import from_compressed
 from hcmm_dask.storage.locations import Location
 from hcmm_dask.worker.context import TaskContext
 from hcmm_dask.worker.specs import Failure, JobSpec
@@ -53,6 +58,9 @@ class MemorySource(Source):
 
 
 def operand(values, dims=None):
+    if scipy.sparse.issparse(values):
+        arrays = [MemorySource(array) for array in (values.data, values.indices, values.indptr)]
+        return Operand.unlabelled(from_compressed("memory", values.format, values.shape, arrays))
     return Operand(MemorySource(values), dims or (None,) * values.ndim)
 
 
@@ -71,6 +79,7 @@ class Outcome:
     product: np.ndarray
     tiles: int
     tiles_decoded: int
+    index: np.ndarray | None = None
 
 
 def multiply(a, b, *, seed=0, lanes=8, kernel=None, **options):
@@ -79,7 +88,8 @@ def multiply(a, b, *, seed=0, lanes=8, kernel=None, **options):
     left = a if isinstance(a, Operand) else operand(a)
     right = left if b is a else b if isinstance(b, Operand) else operand(b)
     request = Request.open(left, right, parse_options(options))
-    request = replace(request, problem=replace(request.problem, kernel=kernel or Kernel()))
+    problem = replace(request.problem, kernel=kernel or request.problem.kernel)
+    request = replace(request, problem=problem)
     execution = make_plan(request.problem, Resources(lanes, lanes), request.strategy)
     if execution.profile is None and request.problem.entries:
         execution = replace(execution, tiling=_random_tiling(request.problem, draw))
@@ -87,23 +97,20 @@ def multiply(a, b, *, seed=0, lanes=8, kernel=None, **options):
         tempfile.TemporaryDirectory() as folder,
         mock.patch("hcmm_dask.worker.context.get_worker", return_value=_WORKER),
     ):
-        sides = request.contraction.left, request.contraction.right
-        job = JobSpec.of(execution, *sides, Location(folder), skipna=request.options.skipna)
+        job = JobSpec.of(execution, request, Location(folder))
         client = SimpleNamespace(
             submit=lambda function, *arguments, **_: _Deferred(function, arguments)
         )
         index = PieceIndex(execution.tiling, mock.Mock(), {})
         policy = policy_for(execution, estimate, {})
         coordinator = Coordinator(policy, estimate, audit=request.options.verify)
-        _drive(
-            coordinator,
-            Graph(client, Terms(), job, TaskContext, draw.choice([64, 2**20])),
-            index,
-            lanes,
-            draw,
-        )
-        product = _assemble(execution, index.chunks(), PieceStore(Location(folder), Buffers()))
-    return Outcome(product, execution.tiling.tiles, policy.tiles_decoded)
+        graph = Graph(client, Terms(), job, TaskContext, draw.choice([64, 2**20]))
+        if needs_survey(execution, request.options.verify):
+            survey = index.survey = SurveyResults(execution)
+            _drive(Coordinator(TaskListPolicy(survey.works), estimate), graph, survey, lanes, draw)
+        _drive(coordinator, graph, index, lanes, draw)
+        product, *columns = _assemble(request, job.form, index.chunks(), Path(folder))
+    return Outcome(product, execution.tiling.tiles, policy.tiles_decoded, *columns)
 
 
 def _random_tiling(problem, draw):
@@ -112,9 +119,14 @@ def _random_tiling(problem, draw):
             max(1, -(-size // draw.randint(1, 4 if len(shape) == 1 else 2))) for size in shape
         )
 
-    rows = Axis(problem.left.outer, block(problem.left.outer))
-    columns = rows if problem.symmetric else Axis(problem.right.outer, block(problem.right.outer))
-    tiles, parts = rows.count * columns.count, draw.choice([1, 1, 3])
+    if problem.kept:
+        with mock.patch.object(sweeps, "_SHORTEST_TASK_SECONDS", 1e-15):
+            tiling = sweeps._with_side(problem, draw.choice([1, 3]), draw.choice([2, 5, 16]))
+        return replace(tiling, inner=Axis(problem.inner, block(problem.inner)))
+    rows = problem.left.axis(block(problem.left.outer))
+    columns = rows if problem.symmetric else problem.columns.axis(block(problem.columns.outer))
+    tiles = rows.count * columns.count
+    parts = draw.choice([1, 1, 3]) if problem.kernel.additive else 1
     choice = grid._Choice(rows, columns, block(problem.inner), parts, tiles, 1.0, 1.0, 0)
     with mock.patch.object(grid, "_SMALLEST_CELL_SIDE", 1):
         return grid._lay_out(choice, problem, lanes=draw.choice([2, 8]))
@@ -151,13 +163,11 @@ def _drive(coordinator, graph, index, lanes, draw):
     raise AssertionError("the job does not end")
 
 
-def _assemble(execution, chunks, pieces):
-    rows, columns = execution.tiling.rows, execution.tiling.columns
-    product = np.empty(rows.shape + columns.shape, execution.problem.precision.result)
-    for row, column in itertools.product(range(rows.count), range(columns.count)):
-        place = rows.coordinates(row) + columns.coordinates(column)
-        name = chunks["/".join(["product/c", *map(str, place)])]
-        chunk = pieces.get_chunk(name, rows.block + columns.block, product.dtype)
-        box = rows.box(row) + columns.box(column)
-        product[box] = chunk[tuple(slice(edge.stop - edge.start) for edge in box)]
-    return product
+def _assemble(request, form, chunks, folder):
+    """Zarr itself reads the pieces."""
+    dtypes = {"product": request.problem.precision.result}
+    dtypes |= {"index": np.dtype(np.int64)} if request.problem.kept else {}
+    objects = product_metadata(request.result, dtypes, form, {})
+    objects |= {key: (folder / name).read_bytes() for key, name in chunks.items()}
+    store = MemoryStore({key: Buffer.from_bytes(data) for key, data in objects.items()})
+    return [np.asarray(zarr.open_array(store, path=name, mode="r")[...]) for name in dtypes]

@@ -20,6 +20,7 @@ from hcmm_dask.coding.codes import Share
 from hcmm_dask.dispatch.messages import Work
 from hcmm_dask.errors import StorageError
 from hcmm_dask.numerics.buffers import Array
+from hcmm_dask.numerics.selection import Selection
 from hcmm_dask.planning.tiling import Region
 from hcmm_dask.worker.context import Step, TaskContext
 
@@ -90,6 +91,10 @@ class _HookedContext(TaskContext):
 
     def put_cells(self, region: Region, part: int | None, values: Array) -> None:
         super().put_cells(region, part, self._hooks.before_writing(values))
+
+    def put_selection(self, row: int, strip: int | None, selection: Selection) -> None:
+        values = self._hooks.before_writing(selection.values)
+        super().put_selection(row, strip, selection._replace(values=values))
 
     def put_share(self, share: Share, values: Array, *exponents: Array) -> None:
         super().put_share(share, self._hooks.before_writing(values), *exponents)

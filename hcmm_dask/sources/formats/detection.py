@@ -15,7 +15,7 @@ from hcmm_dask.storage.locations import Location
 from hcmm_dask.storage.threads import run_all
 
 SUPPORTED = "Zarr, NetCDF, HDF5 or .npy"
-SPARSE_REMEDY = "if it fits as a dense matrix, save matrix.toarray() with numpy.save"
+
 
 _HEAD_BYTES = 8192 + 8
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -121,7 +121,9 @@ def _open_zip(location: Location) -> ZarrStore:
 
 def _zip_refusal(location: Location, names: list[str]) -> InputError:
     if {"format.npy", "data.npy", "shape.npy"} <= set(names):
-        return InputError(f"{location.name} is a SciPy sparse matrix; {SPARSE_REMEDY}")
+        return InputError(
+            f"{location.name} is a SciPy sparse matrix; give it alone, named as a .npz"
+        )
     if any(name.endswith(".npy") for name in names):
         return InputError(f"{location.name} is a .npz archive; unzip it and pass one .npy file")
     return InputError(
@@ -133,8 +135,7 @@ def _refusal(location: Location, head: bytes | None) -> str:
     name = location.name
     if head is None:
         if not location.exists():
-            pattern = "; a pattern is not expanded, so name one file" if "*" in name else ""
-            return f"{name} does not exist{pattern}"
+            return f"{name} does not exist"
         return f"{name} is a folder with no Zarr metadata; name a {SUPPORTED} array"
     if not head:
         return f"{name} is an empty file; name a {SUPPORTED} array"

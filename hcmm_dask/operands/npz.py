@@ -1,0 +1,50 @@
+"""The files of `scipy.sparse.save_npz`."""
+
+from __future__ import annotations
+
+import os
+import zipfile
+import zlib
+from typing import Any, TypeGuard
+
+from hcmm_dask.errors import CorruptDataError
+from hcmm_dask.operands.opening import is_instance
+from hcmm_dask.sources.formats.single_file import open_binary
+from hcmm_dask.storage.locations import Location
+
+
+def is_npz(given: object) -> TypeGuard[str | os.PathLike[str]]:
+    named = isinstance(given, str | os.PathLike)
+    return named and os.fsdecode(given).partition("?")[0].lower().endswith(".npz")  # type: ignore[arg-type]
+
+
+def is_scipy_sparse(given: object) -> bool:
+    return any(is_instance(given, "scipy.sparse", name) for name in ("sparray", "spmatrix"))
+
+
+def load_sparse(location: Location) -> Any:
+    """None if it is something else, which is then opened or refused as any other file is."""
+    from scipy.sparse import load_npz
+
+    if location.read("", 0, 4) != b"PK\3\4":
+        return None
+    try:
+        with open_binary(location) as file:
+            if "format.npy" not in zipfile.ZipFile(file).namelist():
+                return None
+            file.seek(0)
+            matrix = load_npz(file)
+        if hasattr(matrix, "check_format"):  # converting it would trust its indices
+            matrix.check_format()
+    except (
+        EOFError,
+        KeyError,
+        NotImplementedError,
+        ValueError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise CorruptDataError(
+            f"{location.name} does not load as a sparse matrix ({error}); restore it from a copy"
+        ) from None
+    return matrix
