@@ -16,7 +16,7 @@ from prefect.artifacts import (
 )
 
 from hcmm_dask import Plan, Report
-from hcmm_dask.staged import Progress, SvdReport, markdown, timeline_svg
+from hcmm_dask.staged import Status, SvdReport, markdown, timeline_svg
 
 _SECONDS_BETWEEN_UPDATES = 1.0
 _LAST_UPDATE_SECONDS = 10.0
@@ -53,14 +53,14 @@ def publish_decomposition(report: SvdReport, name: str) -> None:
 
 
 @contextmanager
-def live_progress(name: str) -> Iterator[Callable[[Progress], None]]:
+def live_progress(name: str) -> Iterator[Callable[[Status], None]]:
     """An observer that only leaves a snapshot for another thread, so the job never waits."""
     title = f"Progress of {markdown.escape(name)}"
     artifact = cast(UUID, create_progress_artifact(0, "hcmm-progress", title))
-    latest: Progress | None = None
+    latest: Status | None = None
     finished = threading.Event()
 
-    def observe(progress: Progress) -> None:
+    def observe(progress: Status) -> None:
         nonlocal latest
         latest = progress
 
@@ -82,10 +82,9 @@ def live_progress(name: str) -> Iterator[Callable[[Progress], None]]:
         sender.join(_LAST_UPDATE_SECONDS)
 
 
-def _describe(progress: Progress, title: str) -> tuple[float, str]:
-    percent = 100 * progress.tiles_done / progress.tiles if progress.tiles else 100
-    text = f"{title}: {progress.tiles_done:,} of {progress.tiles:,} tiles"
-    if names := [markdown.escape(worker.name) for worker in progress.workers if worker.trouble]:
+def _describe(progress: Status, title: str) -> tuple[float, str]:
+    text = f"{title}: {progress.done:,} of {progress.total:,} tiles"
+    if names := list(map(markdown.escape, progress.stragglers)):
         more = ", …" * (len(names) > _STRAGGLERS_SHOWN)
         text += f"; stragglers: {', '.join(names[:_STRAGGLERS_SHOWN])}{more}"
-    return round(percent, 1), text
+    return progress.percent, text

@@ -50,6 +50,7 @@ def coded_matmul(
     timeout: shared.Timeout = DEFAULT_TIMEOUT,
     storage_secret: shared.StorageSecret = None,
     scratch: shared.Scratch = None,
+    progress: shared.Progress = True,
     scheme: shared.Scheme = "adaptive",
     code: shared.Code = "khatri-rao",
     profile: shared.Profile = None,

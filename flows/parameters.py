@@ -80,6 +80,7 @@ Tolerance = Annotated[
         "B. By default 1e-12 for float64 and 1e-4 for float32."
     ),
 ]
+Progress = Annotated[bool, Field(description="Log the percentage done now and then.")]
 Verify = Annotated[bool, Field(description="Check every task's result on another worker.")]
 Timeout = Annotated[
     float, Field(description="End an attempt after this many seconds in which no task finished.")

@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any, ParamSpec, TypeVar
 
 from distributed import Client
@@ -10,12 +12,21 @@ from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State
 
 from hcmm_dask import HcmmError, InputError, Report, staged
-from hcmm_dask.staged import CorruptDataError, Decomposition, Multiplication, SvdReport, shown
+from hcmm_dask.staged import (
+    CorruptDataError,
+    Decomposition,
+    Multiplication,
+    Status,
+    SvdReport,
+    lines,
+    shown,
+)
 
 from . import artifacts
 
 P = ParamSpec("P")
 R = TypeVar("R")
+Operation = TypeVar("Operation", Multiplication, Decomposition)
 
 _RETRY_SECONDS = [5.0, 30.0]
 """The first for a hiccup, the second long enough for a scheduler to restart."""
@@ -80,8 +91,8 @@ def plan(product: Multiplication, cluster: Client | str) -> None:
 @_stage
 def multiply(product: Multiplication, cluster: Client | str) -> Report:
     """A retry is the same call, which resumes. So is a new run after a cancelled one."""
-    with artifacts.live_progress(short_name(product.out)) as observer:
-        return product.run(cluster, observer)
+    with artifacts.live_progress(short_name(product.out)) as update:
+        return _with_progress(product, update).run(cluster)
 
 
 @_stage
@@ -92,10 +103,21 @@ def report(product: Multiplication, made: Report) -> None:
 
 @_stage
 def decompose(product: Decomposition, cluster: Client | str) -> SvdReport:
-    made = product.run(cluster)
+    made = _with_progress(product).run(cluster)
     get_run_logger().info("%s", made)
     artifacts.publish_decomposition(made, short_name(product.out))
     return made
+
+
+def _with_progress(product: Operation, *displays: Callable[[Status], object]) -> Operation:
+    if product.options.progress is not False:
+        displays += (lines(partial(get_run_logger().info, "%s")),)
+
+    def tell(status: Status) -> None:
+        for display in displays:
+            display(status)
+
+    return replace(product, options=replace(product.options, progress=tell))
 
 
 def _without_traceback(record: logging.LogRecord) -> bool:

@@ -57,6 +57,7 @@ def coded_svd(
     timeout: shared.Timeout = DEFAULT_TIMEOUT,
     storage_secret: shared.StorageSecret = None,
     scratch: shared.Scratch = None,
+    progress: shared.Progress = True,
     scheme: shared.Scheme = "adaptive",
     code: shared.Code = "khatri-rao",
     history: shared.History = None,

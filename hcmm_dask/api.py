@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import os
-import warnings
 from typing import TYPE_CHECKING, Any, Unpack
 
 from hcmm_dask.cluster.nesting import outside_thread_pool
+from hcmm_dask.errors import warn
 from hcmm_dask.multiplication import Multiplication
 from hcmm_dask.options import (
     Keywords,
@@ -49,6 +49,7 @@ def multiply(
     client
         A Dask client, a cluster, or a scheduler's address or file. By default the current client,
         the scheduler in Dask's settings, or else a local cluster for the length of the call.
+        A small product then runs in this process.
     workers
         Plan for this many, though not all have arrived. A local cluster gets as many.
     transpose_a, transpose_b
@@ -84,6 +85,10 @@ def multiply(
         start of a URL, as in `{"s3://mine": {...}, "https": {...}}`.
     scratch
         A folder or URL that all workers see, for array objects that are not stored.
+    progress
+        True, False, or a callable that is given records with `done`, `total`, `seconds` and
+        `seconds_left`. By default a bar shows in a terminal or a notebook. Elsewhere, True writes
+        a line to standard error now and then.
     scheme
         "adaptive" (default), "hierarchical", "polynomial", "sum-rate" or "uncoded".
     code
@@ -171,7 +176,7 @@ def persist(
         Anything that `multiply` takes. Its last dimension is the columns, and the rest the rows.
     redundancy
         The extra memory, as a fraction of the matrix. By default 1/3.
-    scheme, code, dtype, skipna, tolerance, timeout, history, storage_options, scratch
+    scheme, code, dtype, skipna, tolerance, timeout, history, storage_options, scratch, progress
         As in `multiply`. The tolerance goes by the matrix's dtype, whatever it is multiplied by.
 
     Returns
@@ -228,5 +233,5 @@ def _parsed(a: Any, b: Any, given: Keywords) -> Options:
         from hcmm_dask.operands.labels import disagreement
 
         if reason := disagreement(a, b, options):
-            warnings.warn(reason, UserWarning, stacklevel=4)  # past the decorator
+            warn(reason)
     return options

@@ -1,5 +1,8 @@
 """Everything that a user can cause. Each message gives the value, the limit and the remedy."""
 
+import inspect
+import warnings
+
 
 class HcmmError(Exception):
     """The base of every error that hcmm-dask raises."""
@@ -31,3 +34,11 @@ class NoRoomError(InputError):
 
 class SetupError(InputError):
     """This process lacks a package or a folder. On a worker, that is the worker's fault."""
+
+
+def warn(message: str) -> None:
+    """A `UserWarning` that points at the caller's own line, however deep it arises."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(("hcmm_dask", "contextlib")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, UserWarning, stacklevel=level)

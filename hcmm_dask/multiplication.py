@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from hcmm_dask.cluster.arguments import store, taken
+from hcmm_dask.cluster.arguments import needs_workers, store, taken
 from hcmm_dask.cluster.connection import default_cluster
+from hcmm_dask.cluster.in_process import THIS_PROCESS, is_small
 from hcmm_dask.cluster.local import default_workers
 from hcmm_dask.cluster.product import ProductRun
 from hcmm_dask.cluster.roster import WorkerInfo, resources_of
@@ -18,12 +19,13 @@ from hcmm_dask.cluster.session import Session
 from hcmm_dask.cluster.verification import verify_product
 from hcmm_dask.operands.request import Request
 from hcmm_dask.options import Options, parse_workers
+from hcmm_dask.output.metadata import PRODUCT
 from hcmm_dask.output.provenance import read_provenance
-from hcmm_dask.output.target import Output, output_location
+from hcmm_dask.output.target import Output, output_location, warn_if_misnamed
 from hcmm_dask.planning.plan import Plan, summarise
 from hcmm_dask.planning.planner import make_plan
 from hcmm_dask.planning.problem import Resources
-from hcmm_dask.report.records import Observer
+from hcmm_dask.report.displays import metered
 from hcmm_dask.report.report import Report, Verification
 from hcmm_dask.storage.locations import Location
 from hcmm_dask.storage.patience import requests_limited_to
@@ -51,21 +53,26 @@ class Multiplication:
 
     def plan(self, client: object = None, workers: int | None = None) -> Plan:
         remote = self.out is not None and self._location.remote
-        with self._opened("plan") as (request, _):
+        with self._opened("plan") as (request, inputs):
             if workers is None and (client is not None or default_cluster() is not None):
                 with Session.open(client) as session:
                     return summarise(session.plan(request, remote_output=remote))
             problem = replace(request.problem, remote_output=remote)
-            return summarise(make_plan(problem, _assumed(workers), request.strategy))
+            resources = _assumed(workers, self._is_small(request, inputs))
+            return summarise(make_plan(problem, resources, request.strategy))
 
-    def run(self, client: object = None, observer: Observer | None = None) -> Report:
+    def run(self, client: object = None) -> Report:
         """Whatever can be refused without a cluster is refused before one is reached."""
         began, output = time.monotonic(), self._output()
         with self._opened("multiply") as (request, inputs):
             output.admit(request.places, request.problem.result_bytes)
-            with Session.open(client, self.options.workers) as session:
-                run = ProductRun(request, output, session, began)
-                return run.execute(partial(store, inputs, self.options), observer)
+            warn_if_misnamed(output.location, PRODUCT)
+            try:
+                return self._execute(request, inputs, output, client, began)
+            except KeyboardInterrupt as interrupt:
+                if inputs is None or not inputs.computed:
+                    interrupt.add_note("the same call resumes from the finished tiles")
+                raise
 
     def as_array(self, client: object = None) -> Any:
         """By way of scratch, in place of `out`."""
@@ -80,9 +87,8 @@ class Multiplication:
             inputs.scratch.create()
             output = Output(result.location, overwrite=False)
             output.admit((), request.problem.result_bytes)
-            with closing(request), Session.open(client, self.options.workers) as session:
-                run = ProductRun(request, output, session, began)
-                run.execute(partial(store, inputs, self.options), None)
+            with closing(request):
+                self._execute(request, inputs, output, client, began)
             array = result.take()
             if result.chunked:
                 stack.pop_all()
@@ -94,8 +100,21 @@ class Multiplication:
             requests_limited_to(self.options.timeout),
             taken(self.options, "verify", self.a, self.b, *result) as ((a, b, *stored), inputs),
         ):
-            prepare = partial(store, inputs, self.options)
-            return verify_product(a, b, stored, self.options, client, prepare)
+            return verify_product(a, b, stored, self.options, client, inputs)
+
+    def _execute(
+        self, request: Request, inputs: Inputs | None, output: Output, client: object, began: float
+    ) -> Report:
+        options, small = self.options, self._is_small(request, inputs)
+        with (
+            metered(options.progress) as meter,
+            Session.open(client, options.workers, small) as session,
+        ):
+            run = ProductRun(request, output, session, began)
+            return run.execute(partial(store, inputs, options), meter)
+
+    def _is_small(self, request: Request, inputs: Inputs | None) -> bool:
+        return is_small(request.problem) and not needs_workers(self.options, inputs)
 
     @property
     def _location(self) -> Location:
@@ -115,8 +134,8 @@ class Multiplication:
             yield request, inputs
 
 
-def _assumed(workers: int | None) -> Resources:
+def _assumed(workers: int | None, small: bool) -> Resources:
     """Of so many workers with one thread, or else of the cluster that would be started."""
     if workers is None:
-        return resources_of(default_workers())
+        return resources_of([THIS_PROCESS] if small else default_workers())
     return resources_of([WorkerInfo("", 1, None)] * parse_workers("workers", workers))

@@ -21,9 +21,11 @@ from hcmm_dask.errors import InputError
 from hcmm_dask.numerics.moments import Measure, MeasureName
 from hcmm_dask.planning.problem import Scheme
 from hcmm_dask.report.history import History, load_history
+from hcmm_dask.report.progress import Display
 from hcmm_dask.report.report import Report
 
 DEFAULT_TIMEOUT = 600.0
+_NAMES_FOR_CLIENT = ("scheduler", "scheduler_file", "scheduler_address", "address", "cluster")
 _MOST_WORKERS = 100_000
 DEFAULT_REDUNDANCY, _MOST_REDUNDANCY = 1 / 3, 4
 
@@ -43,6 +45,7 @@ class CommonKeywords(TypedDict, total=False):
     timeout: float | None
     storage_options: Mapping[str, Any] | None
     scratch: str | os.PathLike[str] | None
+    progress: bool | Display | None
 
 
 class Keywords(CommonKeywords, total=False):
@@ -103,6 +106,7 @@ class Options:
     timeout: float = DEFAULT_TIMEOUT
     storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
     scratch: str | None = field(default=None, repr=False)
+    progress: bool | Display | None = None
 
     @property
     def measure_of(self) -> Measure:
@@ -113,7 +117,9 @@ def parse_options(given: Mapping[str, Any], keywords: Any = RunKeywords) -> Opti
     """`keywords` are those that the operation has. None stands for an option's default."""
     known = [name for name in _PARSERS if name in keywords.__optional_keys__]
     for name in given.keys() - set(known):
-        close = difflib.get_close_matches(name, known, 1)
+        close = ["client="] * (name in _NAMES_FOR_CLIENT) or difflib.get_close_matches(
+            name, known, 1
+        )
         advice = f"did you mean {close[0]}?" if close else f"choose from {', '.join(known)}"
         raise InputError(f"there is no option {name!r}; {advice}")
     return Options(
@@ -146,6 +152,12 @@ def _flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} is {value!r}; give True or False")
     return bool(value)
+
+
+def _progress(name: str, value: Any) -> Any:
+    if not callable(value) and not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} is {value!r}; give True, False or a callable")
+    return value if callable(value) else bool(value)
 
 
 def _positive(below: float) -> Callable[[str, Any], float]:
@@ -269,4 +281,5 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "timeout": _positive(below=math.inf),
     "storage_options": _mapping,
     "scratch": _path,
+    "progress": _progress,
 }

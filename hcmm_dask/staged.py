@@ -5,6 +5,8 @@ It is not public: it changes with the flows.
 
 from __future__ import annotations
 
+import glob
+import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -29,8 +31,10 @@ from hcmm_dask.output.provenance import STAGE_SUFFIX
 from hcmm_dask.planning.plan import counted
 from hcmm_dask.planning.problem import Scheme
 from hcmm_dask.report import markdown
+from hcmm_dask.report.displays import lines
 from hcmm_dask.report.history import History, load_history
-from hcmm_dask.report.records import Progress, printable
+from hcmm_dask.report.progress import Status
+from hcmm_dask.report.records import printable
 from hcmm_dask.report.report import SvdReport
 from hcmm_dask.report.timeline import timeline_svg
 from hcmm_dask.storage.credentials import redact
@@ -49,15 +53,16 @@ __all__ = [
     "MeasureName",
     "Multiplication",
     "Options",
-    "Progress",
     "RunKeywords",
     "Scheme",
+    "Status",
     "StoredSvdKeywords",
     "SvdReport",
     "cluster_for",
     "connect",
     "counted",
     "dashboard_links",
+    "lines",
     "load_history",
     "markdown",
     "matching",
@@ -89,5 +94,8 @@ def resolved(path: str) -> str:
 
 def matching(files: str, storage_options: Mapping[str, Any]) -> list[str]:
     """The paths or URLs that match a pattern, but for unfinished work."""
-    found = matches(parse_location(files, storage_options))
+    if is_url(files):
+        found = matches(parse_location(files, storage_options))
+    else:  # as they were spelt, since a link's name and its file's may differ
+        found = glob.glob(os.path.expanduser(files), recursive=True)  # noqa: PTH111, PTH207
     return [path for path in found if STAGE_SUFFIX not in path]

@@ -43,9 +43,9 @@ def assert_within_tolerance(product, a, b, tolerance=1e-12):
 
 def multiply_with(hooks, a, b, out, client, observer=None, **options):
     """`hcmm.multiply` with faults or pacing on the workers."""
-    parsed = parse_options({"timeout": 60, **options})
+    parsed = parse_options({"timeout": 60, "progress": observer, **options})
     with connected(client) as own:
-        return Multiplication(a, b, out, parsed).run(hooks.session(own) if hooks else own, observer)
+        return Multiplication(a, b, out, parsed).run(hooks.session(own) if hooks else own)
 
 
 def eventually(condition, seconds=60):

@@ -7,7 +7,6 @@ import dask.array
 import h5py
 import numpy as np
 import pytest
-import scipy.sparse
 import xarray
 import zarr
 from hypothesis import given, settings
@@ -163,12 +162,12 @@ def test_zarr_2_in_fortran_order(multiply, tmp_path):
 
 
 def test_other_formats_are_named_with_a_way_to_convert_them(client, tmp_path):
-    scipy.sparse.save_npz(tmp_path / "sparse.npz", scipy.sparse.eye_array(3).tocsr())
+    np.savez(tmp_path / "several.npz", np.eye(3))
     (tmp_path / "table.csv").write_text("1,2\n3,4\n")
     (tmp_path / "forecast.grib").write_bytes(b"GRIB\0\0\0\2" + bytes(20))
     np.save(tmp_path / "objects.npy", np.array([{}, 1], object))
     for name, words in {
-        "sparse.npz": ("SciPy sparse", "toarray"),
+        "several.npz": (".npz", "unzip"),
         "table.csv": ("CSV", "loadtxt"),
         "forecast.grib": ("GRIB", "cfgrib"),
         "objects.npy": ("Python objects", "astype"),

@@ -5,6 +5,7 @@ import json
 import numpy as np
 
 from hcmm_dask.numerics.buffers import Buffers
+from hcmm_dask.output.encoding import CellFormat
 from hcmm_dask.output.local_stage import LocalStage
 from hcmm_dask.output.pieces import PieceStore, Slot
 from hcmm_dask.planning.tiling import Cell, Layer
@@ -45,10 +46,8 @@ def test_unfinished_work(tmp_path):
     stage = LocalStage(Location(str(tmp_path / "c")), overwrite=False)
     assert stage.manifest().tiling.layers == (Layer((range(1), range(1, 2)), (range(1),)),)
     assert stage.resume() == {Slot(Cell(1, 0), None): "piece"}
-    assert (
-        PieceStore(stage.pieces, Buffers()).get_chunk("piece", (4,), np.dtype("f8")).tolist()
-        == [0] * 4
-    )
+    piece = PieceStore(stage.pieces, Buffers()).read("piece")
+    assert CellFormat((4,), (4,)).decode(piece, np.dtype("f8")).tolist() == [0] * 4
 
 
 def test_a_report_as_history():

@@ -8,6 +8,7 @@ from typing import NoReturn
 
 import click
 
+from hcmm_dask.cli.flags import logging_flags
 from hcmm_dask.cli.terminal import run_command
 
 
@@ -29,6 +30,7 @@ class _Commands(click.Group):
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="hcmm-dask")
+@logging_flags
 def hcmm() -> None:
     """Large matrix products on Dask that finish on time when workers are slow, frozen or gone.
 

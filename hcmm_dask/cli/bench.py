@@ -72,6 +72,7 @@ def _plot_file(context: click.Context, flag: click.Parameter, path: Path | None)
     type=click.IntRange(2, _MOST_WORKERS),
     help=f"How many to emulate. Default: {_DEFAULT_WORKERS}.",
 )
+@click.option("--threads", type=click.IntRange(1, 64), help="Of each of those. Default: 1.")
 @click.option(
     "--give-up",
     type=click.FloatRange(0, min_open=True),
@@ -97,6 +98,7 @@ def bench(
     jobs: tuple[HeldJob, ...],
     scenarios: tuple[Scenario, ...],
     workers: int | None,
+    threads: int | None,
     plot: Path | None,
     as_json: bool,
     **options: Any,
@@ -117,9 +119,9 @@ def bench(
             f"and without --{'shape' if jobs else 'job'}"
         )
     if options["scheduler"] is not None:
-        if workers or set(scenarios) - {"healthy"}:
+        if workers or threads or set(scenarios) - {"healthy"}:
             raise InputError(
-                "--scheduler measures a cluster as it is; drop --scenario and --workers"
+                "--scheduler measures a cluster as it is; drop --scenario, --workers and --threads"
             )
         if options["folder"] is None:
             raise InputError("--scheduler needs a folder that its workers share; add --folder")
@@ -128,6 +130,7 @@ def bench(
         shapes=[name for name in SHAPES if name in shapes or not shapes],
         scenarios=list(dict.fromkeys(scenarios)),
         workers=workers or _DEFAULT_WORKERS,
+        threads=threads or 1,
         **options,
     )
     tell = partial(click.echo, err=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar, get_args
 
@@ -14,6 +15,7 @@ from hcmm_dask.errors import InputError
 from hcmm_dask.numerics.moments import MeasureName
 from hcmm_dask.options import DEFAULT_TIMEOUT
 from hcmm_dask.planning.problem import Scheme
+from hcmm_dask.report.progress import logger
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -46,6 +48,31 @@ def dim_flag(meaning: str, name: str = "--dim") -> Callable[[F], F]:
     )
 
 
+def _level_flag(*names: str, level: int, meaning: str) -> Callable[[F], F]:
+    return click.option(
+        *names,
+        is_flag=True,
+        is_eager=True,
+        expose_value=False,
+        callback=lambda context, flag, given: logger.setLevel(level) if given else None,
+        help=meaning,
+    )
+
+
+def _unless_quiet(context: click.Context, flag: click.Parameter, given: bool | None) -> bool:
+    return logger.level <= logging.WARNING if given is None else given
+
+
+logging_flags = _together(
+    _level_flag("--verbose", "-v", level=logging.INFO, meaning="Log what is planned and found."),
+    _level_flag("--quiet", "-q", level=logging.ERROR, meaning="Show no progress or warnings."),
+)
+progress_flag = click.option(
+    "--progress/--no-progress",
+    default=None,
+    callback=_unless_quiet,
+    help="A bar in a terminal, and otherwise a line now and then. Default: on.",
+)
 running_flags = _together(
     click.option(
         "--scheduler",
@@ -66,6 +93,7 @@ running_flags = _together(
     ),
     click.option("--scratch", metavar="FOLDER", help="Shared with the workers, to unpack a .npz."),
     json_flag,
+    logging_flags,
 )
 product_flags = _together(
     click.option("--transpose-a", is_flag=True, help="Use the transpose of A."),

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from hcmm_dask.cli.flags import dim_flag, overwrite_flag, running_flags, scheme_flags
+from hcmm_dask.cli.flags import dim_flag, overwrite_flag, progress_flag, running_flags, scheme_flags
 from hcmm_dask.cli.terminal import show
 from hcmm_dask.held.decomposition import Decomposition
 from hcmm_dask.options import StoredSvdKeywords, parse_options
@@ -23,6 +23,7 @@ from hcmm_dask.options import StoredSvdKeywords, parse_options
 @running_flags
 @scheme_flags
 @overwrite_flag
+@progress_flag
 def svd(a: str, out: str, rank: int, client: str | None, as_json: bool, **options: Any) -> None:
     """Write the leading singular triplets of A to the Zarr group OUT, as u, s and vt."""
     show(

@@ -1,18 +1,22 @@
-"""What the project's commands have in common: one-line errors, a progress bar, tidy exits."""
+"""What the project's commands have in common: one-line errors and warnings, and tidy exits."""
 
 from __future__ import annotations
 
 import json
+import logging
 import signal
 import sys
-from collections.abc import Callable, Iterator, Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn, Protocol
 
 import click
 
+from hcmm_dask.cli.wording import with_flags
 from hcmm_dask.errors import HcmmError, InputError
-from hcmm_dask.report.records import Progress, printable
+from hcmm_dask.report.progress import logger
+from hcmm_dask.report.records import printable
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 
@@ -31,43 +35,43 @@ def run_command(command: click.Command, name: str, arguments: Sequence[str] | No
     """Anything that a user can cause ends in one line and a non-zero exit, never a traceback."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        sys.exit(command.main(arguments, prog_name=name, standalone_mode=False))
+        with _plain_messages(name):
+            sys.exit(command.main(arguments, prog_name=name, standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         sys.exit(BAD_INPUT)
     except click.ClickException as error:
         message, status = f"{error.format_message()} (see {name} --help)", BAD_INPUT
     except HcmmError as error:
-        message, status = str(error), BAD_INPUT if isinstance(error, InputError) else FAILED
-    except (click.Abort, KeyboardInterrupt):
-        message, status = "interrupted", INTERRUPTED
+        message = with_flags(str(error))
+        status = BAD_INPUT if isinstance(error, InputError) else FAILED
+    except (click.Abort, KeyboardInterrupt) as interrupt:
+        notes = getattr(interrupt.__cause__ or interrupt, "__notes__", ())
+        message, status = with_flags("; ".join(["interrupted", *notes])), INTERRUPTED
     click.echo(f"{name}: {printable(message)}", err=True)
     sys.exit(status)
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[[Progress], None] | None]:
-    """An observer that draws on standard error, or None if that is not a terminal."""
-    if not sys.stderr.isatty():
-        yield None
-        return
-    from rich import progress as bars
-    from rich.console import Console
+def _plain_messages(name: str) -> Iterator[None]:
+    """Warnings and the library's log go to standard error, without Python's file and line."""
+    handler, level = _EchoHandler(name), logger.level
+    logger.addHandler(handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: logger.warning(
+                "warning: %s", printable(with_flags(str(message)))
+            )
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
-    columns = (
-        bars.BarColumn(),
-        bars.MofNCompleteColumn(),
-        bars.TextColumn("tiles"),
-        bars.TimeElapsedColumn(),
-        bars.TimeRemainingColumn(),
-        bars.TextColumn("{task.description}", markup=False, style="yellow"),
-    )
-    with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task("", total=None)
 
-        def draw(progress: Progress) -> None:
-            names = [printable(worker.name) for worker in progress.workers if worker.trouble]
-            note = f"stragglers: {', '.join(names[:3])}{', …' * (len(names) > 3)}" if names else ""
-            bar.update(task, total=progress.tiles, completed=progress.tiles_done, description=note)
+class _EchoHandler(logging.Handler):
+    def __init__(self, command: str) -> None:
+        super().__init__()
+        self.setFormatter(logging.Formatter(f"{command}: %(message)s"))
 
-        yield draw
+    def emit(self, record: logging.LogRecord) -> None:
+        print(self.format(record), file=sys.stderr)  # as it is now, since a bar stands in for it

@@ -34,6 +34,13 @@ def taken(
         yield [inputs.take(operand) for operand in given], inputs
 
 
+def needs_workers(options: Options, inputs: Inputs | None) -> bool:
+    """Whether there is a reason for a cluster, however small the job."""
+    coded = (options.scheme, options.code) != (Options.scheme, Options.code)
+    asked = options.workers or options.profile or options.verify
+    return coded or bool(asked) or (inputs is not None and inputs.computed)
+
+
 def store(inputs: Inputs | None, options: Options, client: Client) -> None:
     if inputs is not None:
         from hcmm_dask.cluster.copying import store_copies

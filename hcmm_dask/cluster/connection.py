@@ -11,8 +11,10 @@ from pathlib import Path
 import dask
 from distributed import Client, get_client
 
+from hcmm_dask.cluster.in_process import in_this_process
 from hcmm_dask.cluster.local import CONNECT_SECONDS, LocalWorkers
 from hcmm_dask.errors import ClusterError, InputError
+from hcmm_dask.report.progress import logger
 from hcmm_dask.storage.credentials import redact
 
 
@@ -26,13 +28,18 @@ def default_cluster() -> Client | str | None:
 
 
 @contextmanager
-def connected(client: object, workers: int | None = None) -> Iterator[Client]:
+def connected(client: object, workers: int | None = None, small: bool = False) -> Iterator[Client]:
     """For a client, a cluster, an address, a scheduler file or None.
 
-    Only what is opened here is closed. A cluster that has to be started gets so many `workers`.
+    Only what is opened here is closed. A cluster that has to be started gets so many `workers`,
+    or for a `small` job runs in this process.
     """
     client = default_cluster() if client is None else client
-    if client is None:
+    if client is None and small:
+        with in_this_process() as own:
+            yield own
+    elif client is None:
+        logger.info("Starting a local cluster, since there is no Dask client")
         with LocalWorkers(workers) as local:
             yield local.client
     elif isinstance(client, Client):

@@ -60,7 +60,7 @@ class LocalWorkers:
         if dask.config.get("distributed.comm.require-encryption"):
             raise ClusterError(
                 "Dask's settings have require-encryption, but the local cluster that would be "
-                "started has no TLS; pass a client, such as that of LocalCluster(security=True)"
+                "started has no TLS; start a cluster that has, and pass it as client="
             )
         with ExitStack() as stack:
             self._scratch = stack.enter_context(
@@ -131,7 +131,7 @@ class LocalWorkers:
                 if name in waiting and (process.poll() is not None or time.monotonic() > deadline):
                     with open(self._log(name), errors="replace") as log:  # noqa: PTH123
                         last = log.read().strip().rpartition("\n")[2]
-                    raise ClusterError(f"a local worker did not start ({last}); pass a client")
+                    raise ClusterError(f"a local worker did not start ({last}); pass client=")
             time.sleep(0.05)
 
     def members(self) -> dict[str, WorkerInfo]:

@@ -25,10 +25,12 @@ from hcmm_dask.operands.request import Request
 from hcmm_dask.output.encoding import CellFormat
 from hcmm_dask.output.journal import Journal
 from hcmm_dask.output.metadata import INDEX, PRODUCT, product_metadata
-from hcmm_dask.output.target import Output, made_now
+from hcmm_dask.output.target import Output, made_now, timestamp
 from hcmm_dask.planning.plan import summarise
+from hcmm_dask.release import RELEASE
+from hcmm_dask.report.progress import Meter, logger
 from hcmm_dask.report.recorder import layer_reports
-from hcmm_dask.report.records import Observer, Progress
+from hcmm_dask.report.records import Progress, printable
 from hcmm_dask.report.report import Report
 from hcmm_dask.storage.threads import in_background
 from hcmm_dask.worker.specs import JobSpec
@@ -40,18 +42,23 @@ class ProductRun:
         self._plan = session.plan(request, remote_output=output.location.remote)
         self._fingerprint = in_background(request.fingerprint)
 
-    def execute(self, prepare: Callable[[Client], None], observer: Observer | None) -> Report:
+    def execute(self, prepare: Callable[[Client], None], meter: Meter) -> Report:
         """`prepare` stores operands that are not stored yet, once nothing is left to refuse."""
         output, client = self._output, self._session.client
-        with Feed(client, observer) as feed, output.occupied(), span("hcmm-multiply"):
+        feed = Feed(client, lambda now: meter.update(now.tiles_done, now.tiles, now.workers))
+        with feed, output.occupied(), span("hcmm-multiply"):
             self._plan, staged = output.resume_or_begin(self._plan, self._fingerprint.result())
+            plan, name = summarise(self._plan), printable(output.location.name)
+            logger.info("Planned %s\n%s", name, plan)
             self._session.await_profile(self._plan, self._request.options)
             prepare(client)
             with self._driver() as driver, output.journal() as journal:
                 index = PieceIndex(self._plan.tiling, journal, staged)
                 try:
-                    policy = self._policy(driver, index)
+                    policy = self._policy(driver, index, meter)
                     resumed, audit = policy.tiles_done, self._request.options.verify
+                    if resumed:
+                        logger.info("Resumed %d of %d tiles", resumed, self._plan.tiling.tiles)
                     coordinator = Coordinator(policy, Estimates(self._plan), audit=audit)
                     progress = partial(self._progress, driver, coordinator, policy)
                     driver.run(coordinator, index, partial(feed.publish_if_due, progress))
@@ -61,6 +68,7 @@ class ProductRun:
                     raise
                 driver.release()
                 self._commit(index, journal)
+            logger.info("Committed %s after %.1f s", name, driver.now)
             feed.publish(last := progress())
         report = Report(
             output=last.output,
@@ -71,10 +79,13 @@ class ProductRun:
             error_bound=index.error_bound,
             bytes_read=index.bytes_read,
             bytes_written=index.bytes_written,
-            plan=summarise(self._plan),
+            plan=plan,
             workers=last.workers,
             layers=last.layers,
             timeline=tuple(driver.recorder.timeline),
+            inputs=self._request.names,
+            created=timestamp(),
+            release=RELEASE,
         )
         self._session.learn(report)
         return report
@@ -90,14 +101,15 @@ class ProductRun:
         )
         return self._session.driver(graph, self._request.options, self._began)
 
-    def _policy(self, driver: Driver, index: PieceIndex) -> LayeredPolicy:
+    def _policy(self, driver: Driver, index: PieceIndex, meter: Meter) -> LayeredPolicy:
         """For what is left, once earlier pieces are inspected and the rows surveyed."""
         estimate = Estimates(self._plan)
         if staged := index.finished_tiles():
             driver.run(Coordinator(TaskListPolicy(map(Inspect, staged)), estimate), index)
         if needs_survey(self._plan, self._request.options.verify):
-            survey = SurveyResults(self._plan)
-            driver.run(Coordinator(TaskListPolicy(survey.works), estimate), survey)
+            survey, done = SurveyResults(self._plan), sum(map(len, index.finished_tiles().values()))
+            tell = partial(meter.update, done, self._plan.tiling.tiles)
+            driver.run(Coordinator(TaskListPolicy(survey.works), estimate), survey, tell)
             index.survey = survey
             index.bytes_read += survey.bytes_read
         return policy_for(self._plan, estimate, index.finished_tiles())
@@ -123,8 +135,7 @@ class ProductRun:
             return last_look.result() == self._fingerprint.result()
 
         attributes = made_now(
-            a=request.contraction.left.source.name,
-            b=request.contraction.right.source.name,
+            **dict(zip("ab", request.names, strict=True)),
             options=request.settings,
             fingerprint=self._fingerprint.result(),
         )

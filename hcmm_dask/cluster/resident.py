@@ -10,7 +10,7 @@ import atexit
 import math
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent import futures
 from concurrent.futures import Future
 from contextlib import ExitStack
@@ -39,7 +39,7 @@ from hcmm_dask.report.report import OperatorReport
 from hcmm_dask.worker.shares import ResidentJob
 
 _TASKS_REMEMBERED = 1000
-_CLOSING_SECONDS = 30
+_CLOSING_SECONDS, _REPORTING_SECONDS = 30, 0.25
 _running: set[ResidentRun] = set()
 
 
@@ -76,12 +76,15 @@ class ResidentRun:
         self._one_at_a_time = threading.Lock()
         self._thread = threading.Thread(target=self._drive, name="hcmm-resident", daemon=True)
 
-    def load(self, *, protected: bool) -> None:
+    def load(self, observe: Callable[[OperatorReport], None], *, protected: bool) -> None:
         """Returns once the matrix is `protected` as well as it can be, or else nearly loaded."""
         self._protected = protected
         self._resources.enter_context(self._driver)
         _running.add(self)
         self._thread.start()
+        either = [self._loaded, self._ended]
+        while not futures.wait(either, _REPORTING_SECONDS, futures.FIRST_COMPLETED).done:
+            observe(self.report())
         self._wait(self._loaded)
 
     @property

@@ -46,12 +46,14 @@ class Session:
 
     @classmethod
     @contextmanager
-    def open(cls, client: object, workers: int | None = None) -> Iterator[Session]:
+    def open(
+        cls, client: object, workers: int | None = None, small: bool = False
+    ) -> Iterator[Session]:
         """For a session, or anything that `connected` takes. Only what is opened is closed."""
         if isinstance(client, Session):
             yield client
         else:
-            with connected(client, workers) as own:
+            with connected(client, workers, small) as own:
                 yield cls(own)
 
     def resources(self, timeout: float) -> Resources:

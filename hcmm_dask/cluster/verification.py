@@ -6,13 +6,14 @@ import itertools
 import math
 import secrets
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
-from distributed import Client
-
+from hcmm_dask.cluster.arguments import needs_workers, store
 from hcmm_dask.cluster.graph import Graph
+from hcmm_dask.cluster.in_process import is_small
 from hcmm_dask.cluster.session import Session
 from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.estimates import Estimates
@@ -31,11 +32,15 @@ from hcmm_dask.planning.grid import LARGEST_TILE
 from hcmm_dask.planning.planner import ExecutionPlan, Strategy, make_plan
 from hcmm_dask.planning.problem import Problem, Resources
 from hcmm_dask.planning.tiling import Cell, Layer, Region, Tiling
+from hcmm_dask.report.displays import metered
 from hcmm_dask.report.report import Verification
 from hcmm_dask.sources.matrix import Matrix
 from hcmm_dask.sources.source import Side
 from hcmm_dask.storage.locations import Location
 from hcmm_dask.worker.specs import JobSpec, TaskResult, TaskSpec
+
+if TYPE_CHECKING:
+    from hcmm_dask.operands.arrays import Inputs
 
 _BYTES_AN_ENTRY = 64  # a tile, its copies in float64, and the slabs that go with it
 _SMALLEST_SIDE = 256
@@ -44,11 +49,13 @@ _SMALLEST_SIDE = 256
 class _BadTiles:
     def __init__(self) -> None:
         self.bad: set[Region] = set()
+        self.checked = 0
 
     def spec(self, work: Work, audited: TaskResult | None) -> TaskSpec:
         return TaskSpec(work, seed=secrets.randbits(62))
 
     def keep(self, work: Work, result: TaskResult) -> None:
+        self.checked += isinstance(work, Verify)
         if isinstance(work, Verify) and not result.passed:
             self.bad.add(work.region)
 
@@ -59,10 +66,10 @@ def verify_product(
     result: Sequence[object],
     options: Options,
     client: object,
-    prepare: Callable[[Client], None],
+    inputs: Inputs | None,
 ) -> Verification:
     began = time.monotonic()
-    stored = _variables(result, options)
+    stored, needed = _variables(result, options), needs_workers(options, inputs)
     tolerance = _tolerance(stored[0], options)
     options = replace(options, dtype=stored[0].source.dtype, tolerance=tolerance, chunks=None)
     options = replace(options, scheme="uncoded", code="khatri-rao", profile=None)
@@ -73,9 +80,11 @@ def verify_product(
                     f"{source.name} has shape {source.shape}, but these operands give "
                     f"{request.result.shape}; pass the options that it was made with"
                 )
-        with Session.open(client, options.workers) as session:
+        small = is_small(request.problem) and not needed
+        meter = stack.enter_context(metered(options.progress))
+        with Session.open(client, options.workers, small) as session:
             resources = session.resources(options.timeout)
-            prepare(session.client)
+            store(inputs, options, session.client)
             tiling = _tiling(request.problem, resources, stored[0].source.chunks)
             plan = ExecutionPlan(request.problem, resources, "uncoded", "khatri-rao", None, tiling)
             columns = 1 if tiling.kept else tiling.columns.count
@@ -85,7 +94,11 @@ def verify_product(
             graph = Graph(session.client, session.terms, job, session.context, plan.encoded_bytes)
             findings, task_list = _BadTiles(), TaskListPolicy(map(Verify, regions.values()))
             with session.driver(graph, options, began) as driver:
-                driver.run(Coordinator(task_list, Estimates(plan)), findings)
+                coordinator = Coordinator(task_list, Estimates(plan))
+                driver.run(
+                    coordinator, findings, lambda: meter.update(findings.checked, len(regions))
+                )
+            meter.update(len(regions), len(regions))
     bad = [cell for cell, region in regions.items() if region in findings.bad]
     columns_of = _kept_axis(tiling).box
     boxes = tuple(tiling.rows.box(cell.row) + columns_of(cell.column) for cell in bad)

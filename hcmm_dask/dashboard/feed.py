@@ -24,6 +24,7 @@ FEED_FORMAT = 1
 
 _MOST_ROWS = 24
 _SECONDS_BETWEEN_SNAPSHOTS = 0.25
+_SECONDS_A_ROW = 1e-4  # keeps the snapshots of a vast job to a twentieth of the driver's time
 
 
 @dataclass(frozen=True)
@@ -104,9 +105,9 @@ class Feed:
 
     def publish_if_due(self, progress: Callable[[], Progress]) -> None:
         if (self.wanted or self._observer) and (start := time.monotonic()) >= self._due:
-            self.publish(progress())
-            # With very many layers a snapshot takes a while, and then they come less often.
-            self._due = start + _SECONDS_BETWEEN_SNAPSHOTS + 21 * (time.monotonic() - start)
+            self.publish(now := progress())
+            rows = len(now.layers) + len(now.workers)
+            self._due = start + _SECONDS_BETWEEN_SNAPSHOTS + _SECONDS_A_ROW * rows
 
     def publish(self, progress: Progress) -> None:
         if self._observer:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import re
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ from tornado import web
 from hcmm_dask import internals
 from hcmm_dask.dashboard.feed import FEED, FEED_FORMAT, Snapshot
 from hcmm_dask.report.pages import render
+from hcmm_dask.report.progress import TimeLeft, format_wait
 
 PAGE = "hcmm"
 STALE_SECONDS = 15  # a driver reports several times a second, and a vast job every few seconds
@@ -28,6 +30,8 @@ class Entry:
     snapshot: Snapshot
     age: float
     """Seconds since its driver was heard."""
+    left: str | None
+    """The time that it still needs."""
 
     @property
     def state(self) -> str:
@@ -40,12 +44,14 @@ class Board:
         self._clock = clock
         self._jobs: dict[str, Snapshot] = {}
         self._heard: dict[str, float] = {}
+        self._time_left: defaultdict[str, TimeLeft] = defaultdict(TimeLeft)
 
     def receive(self, snapshot: str, client: str | None = None) -> None:
         """Never raises, because Dask would then drop the client that sent it."""
         try:
             parsed = Snapshot.from_json(snapshot)
             self._jobs[parsed.job], self._heard[parsed.job] = parsed, self._clock()
+            self._left(parsed)
         except (KeyError, TypeError, ValueError):
             logger.warning("%s sent progress that this release of hcmm-dask cannot read", client)
         self._prune()
@@ -55,7 +61,15 @@ class Board:
         self._prune()
         jobs = [job for job, snapshot in self._jobs.items() if snapshot.state == "running"]
         now = self._clock()
-        return [Entry(self._jobs[job], now - self._heard[job]) for job in jobs + self._ended()]
+        return [
+            Entry(self._jobs[job], now - self._heard[job], self._left(self._jobs[job]))
+            for job in jobs + self._ended()
+        ]
+
+    def _left(self, job: Snapshot) -> str | None:
+        """Estimated here, so that the snapshots stay as every release reads them."""
+        seconds = self._time_left[job.job].estimate(job.tiles_done, job.tiles, job.seconds)
+        return None if seconds is None else format_wait(seconds)
 
     def _ended(self) -> list[str]:
         jobs = [job for job, snapshot in self._jobs.items() if snapshot.state != "running"]
@@ -70,6 +84,7 @@ class Board:
         ]
         for job in silent + self._ended()[ENDED_JOBS_KEPT:]:
             del self._jobs[job], self._heard[job]
+            self._time_left.pop(job, None)
 
 
 def board_page(board: Board) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -10,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hcmm_dask.cluster.arguments import store, taken
+from hcmm_dask.cluster.arguments import needs_workers, store, taken
+from hcmm_dask.cluster.in_process import is_small_to_decompose
 from hcmm_dask.cluster.session import Session
 from hcmm_dask.errors import InputError
 from hcmm_dask.held.loading import require_entries, stock_of, working_precision
@@ -22,7 +24,10 @@ from hcmm_dask.operands.operand import Operand
 from hcmm_dask.options import Options, parse_count
 from hcmm_dask.output.metadata import FACTORS, LabelledArray, group_objects, labels_digest
 from hcmm_dask.output.provenance import read_provenance
-from hcmm_dask.output.target import Output, made_now, output_location
+from hcmm_dask.output.target import Output, made_now, output_location, warn_if_misnamed
+from hcmm_dask.report.displays import metered
+from hcmm_dask.report.progress import logger
+from hcmm_dask.report.records import printable
 from hcmm_dask.report.report import OperatorReport, SvdReport
 from hcmm_dask.sources.coordinates import Coordinate
 from hcmm_dask.sources.derived import as_stored
@@ -72,12 +77,14 @@ class Decomposition:
             stock = stock_of(side, working_precision(source.dtype, self._in_floats(source)))
             size = self.rank * (stock.rows + stock.columns) * stock.coded_itemsize
             output.admit(operand.places, size)
+            warn_if_misnamed(output.location, "u")
             with output.occupied():
                 before = self._fingerprint(operand)
                 factors, report = self._compute(operand, inputs, client)
                 attributes = made_now(a=source.name, options=self._settings, fingerprint=before)
                 objects = group_objects(factors, attributes)
                 output.commit({}, objects, lambda: self._fingerprint(operand) == before)
+        logger.info("Committed %s", printable(output.location.name))
         values = tuple(factors["s"].values.tolist())
         return SvdReport(output.location.name, time.monotonic() - began, values, report)
 
@@ -148,10 +155,12 @@ class Decomposition:
         self, operand: Operand, inputs: Inputs | None, client: object
     ) -> tuple[dict[str, LabelledArray], OperatorReport]:
         options, samples = self._in_floats(operand.source), self._samples(operand)
-        with Session.open(client) as session:
+        size = math.prod(operand.source.shape) * operand.source.dtype.itemsize
+        small = is_small_to_decompose(size) and not needs_workers(options, inputs)
+        with metered(options.progress) as meter, Session.open(client, small=small) as session:
             store(inputs, options, session.client)
             before = operand.source.fingerprint()
-            (u, s, vt), report = triplets(session, as_stored(samples), self.rank, options)
+            (u, s, vt), report = triplets(session, as_stored(samples), self.rank, options, meter)
             if operand.source.fingerprint() != before:
                 raise source_changed(operand.source.name)
         modes = {MODE: Coordinate((MODE,), np.arange(self.rank), indexed=True)}

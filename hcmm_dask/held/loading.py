@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 import time
 import uuid
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -17,15 +16,18 @@ from distributed import Client
 
 from hcmm_dask.cluster.resident import ResidentRun
 from hcmm_dask.cluster.session import HEARTBEAT_SECONDS, Session
-from hcmm_dask.errors import InputError, NoRoomError
+from hcmm_dask.errors import InputError, NoRoomError, warn
 from hcmm_dask.held.matrix import HeldMatrix
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.numerics.precision import DType, Precision, choose_precision
 from hcmm_dask.options import Options
 from hcmm_dask.planning.axis import Axis
 from hcmm_dask.planning.placement import Placement, Stock, place, streamed
+from hcmm_dask.planning.plan import format_size
 from hcmm_dask.planning.planner import Strategy
 from hcmm_dask.planning.problem import IDLE_WORKER_BYTES, spare_bytes
+from hcmm_dask.report.progress import logger
+from hcmm_dask.report.records import WorkerReport, printable
 from hcmm_dask.sources.matrix import Matrix
 from hcmm_dask.sources.source import Side, Source
 from hcmm_dask.sources.sparse import sparse_bytes
@@ -63,10 +65,12 @@ def load(
     offset: Array | None = None,
     residence: Literal["memory", "storage", "either"] = "memory",
     prepare: Callable[[Client], None] = lambda client: None,
+    observe: Callable[[int, int, Iterable[WorkerReport]], None],
 ) -> HeldMatrix:
     """`resources` are closed with the matrix. `offset` is taken off its values as they are read.
 
-    `prepare` stores an operand that is not stored yet, once it is known to fit.
+    `prepare` stores an operand that is not stored yet, once it is known to fit. `observe` hears
+    how many of its bytes are held.
     """
     with resources:
         options = options if side.source.density is None else _with_copies(options)
@@ -78,9 +82,16 @@ def load(
         before = source.fingerprint()
         run = ResidentRun(session, job, placement, seated, precision, options, resources.pop_all())
     try:
-        run.load(protected=residence == "memory")
+        size = max(1, round(stock.nbytes * (1 + options.redundancy)))
+        run.load(
+            lambda now: observe(min(now.bytes_held, size - 1), size, now.workers),
+            protected=residence == "memory",
+        )
         if source.fingerprint() != before:
             raise source_changed(source.name)
+        observe(size, size, (report := run.report()).workers)
+        if seated:
+            logger.info("Holding %s of %s", format_size(report.bytes_held), printable(source.name))
     except BaseException:
         run.close()
         raise
@@ -91,9 +102,9 @@ def _with_copies(options: Options) -> Options:
     """Parity would have the entries of all the tiles that it mixes."""
     if Strategy(options.scheme, options.code).always_decoded:
         message = (
-            "A sparse matrix is protected by copies, and not by a code; leave out scheme and code"
+            "A sparse matrix is protected by copies, and not by a code; leave out scheme= and code="
         )
-        warnings.warn(message, UserWarning, stacklevel=2)
+        warn(message)
     return replace(options, scheme="uncoded", code="khatri-rao")
 
 

@@ -19,6 +19,7 @@ from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.operands.npz import is_scipy_sparse
 from hcmm_dask.operands.opening import open_operand, require_numbers
 from hcmm_dask.options import Options
+from hcmm_dask.report.displays import metered
 from hcmm_dask.report.report import OperatorReport
 from hcmm_dask.sources.derived import as_stored
 from hcmm_dask.sources.source import Side
@@ -79,7 +80,11 @@ class PersistedMatrix(LinearOperator):
 
 
 def persisted(a: object, options: Options, client: object) -> PersistedMatrix:
-    with requests_limited_to(options.timeout), ExitStack() as stack:
+    with (
+        requests_limited_to(options.timeout),
+        metered(options.progress) as meter,
+        ExitStack() as stack,
+    ):
         (given,), inputs = stack.enter_context(taken(options, "matmul", a))
         source = stack.enter_context(closing(open_operand(given, options.storage_options).source))
         require_entries(source)
@@ -92,6 +97,7 @@ def persisted(a: object, options: Options, client: object) -> PersistedMatrix:
             options,
             stack.pop_all(),
             prepare=partial(store, inputs, options),
+            observe=meter.update,
         )
     weakref.finalize(matrix, matrix.run.close, wait=False).atexit = False
     return PersistedMatrix(matrix)

@@ -30,6 +30,7 @@ from hcmm_dask.cluster.local import LOOPBACK
 from hcmm_dask.lab.testing.errors import largest_error
 from hcmm_dask.lab.testing.faults import FaultyWorkers, Paced
 from hcmm_dask.multiplication import Multiplication
+from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.options import parse_options
 from hcmm_dask.planning.problem import Scheme
 
@@ -41,6 +42,7 @@ _FAULTS = {"freeze": 6, "thaw": 3, "kill": 1}  # by weight; each kill is followe
 _THREADS, _BROKEN = (1, 1, 2, 3), "broken"
 _PART_SHARED, _PART_ADAPTIVE = 1 / 4, 1 / 50
 _PART_PERSISTED, _PRODUCTS = 1 / 3, 12
+_PART_MEASURED, _PART_SELECTED, _KEPT = 1 / 5, 1 / 8, 5
 _HELD_SHAPES = (900, 40), (7000, 1500)
 _SHAPES = (311, 200, 257), (40, 30_000, 9), (600, 50, 600)
 
@@ -149,26 +151,42 @@ def _multiply(
     values = np.random.default_rng(draw.getrandbits(32))
     a, b = values.standard_normal((m, k)), values.standard_normal((k, n))
     for name, matrix in (("a", a), ("b", b)):
-        codecs: Any = draw.choice(
-            [None, "auto"]
-        )  # compressed chunks go through the workers' caches
+        codecs: Any = draw.choice([None, "auto"])  # the latter go through the workers' caches
         zarr.create_array(folder / name, data=matrix, compressors=codecs, overwrite=True)
     options: dict[str, Any] = {
         "scheme": draw.choice(get_args(Scheme)),
         "code": draw.choice(["khatri-rao", "chebyshev"]),
         "overwrite": True,
+        "progress": False,
         "timeout": _HANG_SECONDS,
     }
+    if draw.random() < _PART_MEASURED:
+        options["measure"] = "correlation"
+        a, b = _standardised(a), _standardised(b.T).T
+    if draw.random() < _PART_SELECTED:
+        options |= {"top_k": _KEPT, "scheme": None, "code": None}
     with faults:
         paths = folder / "a", folder / "b", folder / "c"
         session = Paced(_SHARE_SECONDS).session(client)
         report = Multiplication(*paths, parse_options(options)).run(session)
     product = np.asarray(zarr.open_array(folder / "c/product")[...])
-    if not largest_error(product, a, b) <= report.plan.tolerance:
+    if "top_k" in options:
+        index, exact = np.asarray(zarr.open_array(folder / "c/index")[...]), a @ b
+        best = np.argsort(-exact)[:, :_KEPT]
+        right = (index == best).all() and np.allclose(product, np.take_along_axis(exact, best, 1))
+    else:
+        right = largest_error(product, a, b) <= report.plan.tolerance
+    if not right:
         raise AssertionError(f"wrong product of shape {m, k, n} with {options}")
     tally.update(runs=1, tiles=report.tiles, decoded=report.tiles_decoded)
     tally["runs with stragglers"] += bool(report.stragglers)
     tally["longest run in ms"] = max(tally["longest run in ms"], round(1000 * report.seconds))
+
+
+def _standardised(rows: Array) -> Array:
+    centred = rows - rows.mean(axis=1, keepdims=True)
+    scaled: Array = centred / np.linalg.norm(centred, axis=1, keepdims=True)
+    return scaled
 
 
 def _persist_once(
@@ -180,7 +198,11 @@ def _persist_once(
     with (
         _Saboteur(workers, draw, tally),
         persist(
-            folder / "held.npy", client=workers.client, scheme=scheme, timeout=_HANG_SECONDS
+            folder / "held.npy",
+            client=workers.client,
+            scheme=scheme,
+            timeout=_HANG_SECONDS,
+            progress=False,
         ) as op,
     ):
         for _ in range(_PRODUCTS):

@@ -69,7 +69,7 @@ class FloatSum:
         values = self._run.take() if self._earlier is None else self._earlier
         if values is None:
             return np.zeros(self._shape, self._dtype)
-        return _mirrored(values) if self._run.upper_only else values
+        return mirrored(values) if self._run.upper_only else values
 
     def _flush(self) -> None:
         if self._earlier is None:
@@ -114,7 +114,7 @@ class IntegerSum:
         self._flush()
         self._packed.drain(self._total)
         upper_only = self._run.upper_only or self._packed.upper_only
-        return _mirrored(self._total) if upper_only else self._total
+        return mirrored(self._total) if upper_only else self._total
 
     def _add_to_run(self, a: Array, b: Array, bound: int) -> None:
         dtype = a.dtype if bound <= _LARGEST_EXACT.get(a.dtype, 0) else np.dtype(np.float64)
@@ -183,7 +183,7 @@ def limbs(values: Array, peak: int, bits: int = _LIMB_BITS) -> list[Array]:
     return [*digits, rest.astype(np.float64)]
 
 
-def _mirrored(upper: Array) -> Array:
+def mirrored(upper: Array) -> Array:
     """Fill the lower triangle from the upper one, in place."""
     for start in range(0, len(upper), _MIRROR_BLOCK):
         stop = start + _MIRROR_BLOCK

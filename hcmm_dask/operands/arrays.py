@@ -77,6 +77,11 @@ class Inputs:
             return self._labelled(given)
         return self._unlabelled(given)
 
+    @property
+    def computed(self) -> bool:
+        """Whether an operand is the result of a Dask graph, which may be of any size."""
+        return any(isinstance(values, dask.array.Array) for _, values in self.unwritten)
+
     def close(self) -> None:
         self.scratch.remove()
 

@@ -62,7 +62,9 @@ def contract(
             _positional(b, last=transpose_b),
         )
     elif transpose_a or transpose_b:
-        raise InputError("dim= chooses the summed dimensions by name; leave out transpose_a and _b")
+        raise InputError(
+            "dim= chooses the summed dimensions by name; leave out transpose_a and transpose_b"
+        )
     else:
         matched, b = len(batch or ()), _aligned(a, b, dim, batch or ())
         left, right = (_named(one, a, dim, batch or ()) for one in (a, b))

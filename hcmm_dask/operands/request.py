@@ -5,14 +5,13 @@ from __future__ import annotations
 import hashlib
 import json
 import math
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from hcmm_dask.errors import InputError
+from hcmm_dask.errors import InputError, warn
 from hcmm_dask.numerics.kernels import Kernel, PairwiseKernel, SparseKernel
 from hcmm_dask.numerics.moments import Measure
 from hcmm_dask.numerics.precision import DType, Precision, choose_precision
@@ -66,12 +65,16 @@ class Request:
         )
         problem = _problem(contraction, options, chunks, strategy.always_decoded)
         if not problem.codable and (strategy.always_decoded or strategy.profile):
-            warnings.warn(_NO_CODE, UserWarning, stacklevel=2)
+            warn(_NO_CODE)
             strategy = Strategy("uncoded", speeds=strategy.speeds)
             problem = _problem(contraction, options, chunks, always_decoded=False)
         return cls(
             contraction, problem, strategy, options, left.places + right.places, result, chunks
         )
+
+    @property
+    def names(self) -> tuple[str, str]:
+        return self.contraction.left.source.name, self.contraction.right.source.name
 
     @cached_property
     def settings(self) -> dict[str, Any]:
@@ -103,7 +106,7 @@ class Request:
 
 _NO_CODE = (
     "A code cannot protect top_k, a sparse operand, a covariance or correlation with skipna, or "
-    "chunks that span a batch, so copies do; leave out scheme, code and profile"
+    "chunks that span a batch, so copies do; leave out scheme=, code= and profile="
 )
 
 

@@ -6,9 +6,10 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
+from pathlib import PurePosixPath
 from typing import Any
 
-from hcmm_dask.errors import InputError, StorageError
+from hcmm_dask.errors import InputError, StorageError, warn
 from hcmm_dask.output.local_stage import LocalStage
 from hcmm_dask.output.pieces import Slot
 from hcmm_dask.output.provenance import product_attributes, require_apart
@@ -17,6 +18,17 @@ from hcmm_dask.output.stage import Manifest
 from hcmm_dask.planning.planner import ExecutionPlan
 from hcmm_dask.release import RELEASE
 from hcmm_dask.storage.locations import Location, parse_location
+
+_ARRAY = "xarray.open_zarr({zarr!r})[{variable!r}]"
+_CONVERSIONS = {
+    ".npy": f"numpy.save({{out!r}}, {_ARRAY})",
+    ".npz": f"numpy.savez({{out!r}}, {_ARRAY})",
+    ".csv": f"{_ARRAY}.to_pandas().to_csv({{out!r}})",
+    **dict.fromkeys(
+        (".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5", ".hdf"),
+        "xarray.open_zarr({zarr!r}).drop_attrs(deep=False).to_netcdf({out!r}, engine='h5netcdf')",
+    ),
+}
 
 
 class Output:
@@ -73,7 +85,21 @@ def output_location(out: object, storage_options: Mapping[str, Any]) -> Location
     return parse_location(out, storage_options)
 
 
+def warn_if_misnamed(location: Location, variable: str) -> None:
+    """Whatever its name, an output is a Zarr group."""
+    suffix = PurePosixPath(location.name).suffix.lower()
+    if line := _CONVERSIONS.get(suffix):
+        zarr = location.name[: -len(suffix)] + ".zarr"
+        warn(
+            f"{location.name} will be a Zarr folder and not a {suffix} file. Write to {zarr}, and "
+            f"convert it with {line.format(out=location.name, zarr=zarr, variable=variable)}"
+        )
+
+
+def timestamp() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
 def made_now(**provenance: Any) -> dict[str, Any]:
     """The attributes of a group that records its making."""
-    created = datetime.now(UTC).isoformat(timespec="seconds")
-    return product_attributes({"version": RELEASE, "created": created, **provenance})
+    return product_attributes({"version": RELEASE, "created": timestamp(), **provenance})

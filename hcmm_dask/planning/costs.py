@@ -129,11 +129,9 @@ def streaming_bytes(problem: Problem, height: int, width: int, slab: int, stack:
         slabs += height * slab * item // 2
     if stack > 1:  # NumPy cannot add a product to a total in place
         per_entry += 2 * widest(precision.slab).itemsize
-    if problem.kernel.sparse:
-        slabs += _SCIPY_BYTES + DENSE_ENTRIES * item
     if problem.left.unit or problem.compressed:
         per_entry += 2 * precision.result.itemsize
-    return int(_BLAS_BYTES + height * width * per_entry + slabs + chunk_bytes(problem))
+    return int(_BLAS_BYTES + height * width * per_entry + slabs + fixed_bytes(problem))
 
 
 def _slab_copies(problem: Problem, stack: int) -> int:
@@ -150,11 +148,17 @@ def opening_seconds(problem: Problem) -> float:
 
 
 def room(problem: Problem, memory_per_lane: int) -> int:
-    """The memory to plan for. Where chunks alone nearly fill a budget, tiny tiles are no help."""
-    return max(memory_per_lane, chunk_bytes(problem) * 3 // 2)
+    """The memory to plan for. Where the fixed part fills a budget, tiny tiles are no help."""
+    return max(memory_per_lane, fixed_bytes(problem) * 3 // 2)
 
 
-def chunk_bytes(problem: Problem) -> int:
+def fixed_bytes(problem: Problem) -> int:
+    """The memory that no tiling saves."""
+    for_sparse = _SCIPY_BYTES + DENSE_ENTRIES * problem.precision.slab.itemsize
+    return _chunk_bytes(problem) + for_sparse * problem.kernel.sparse
+
+
+def _chunk_bytes(problem: Problem) -> int:
     """The memory that decompression takes, whatever the tiling."""
     sizes = [0]
     for side in (problem.left, problem.right):

@@ -37,6 +37,7 @@ _ADDING_PASSES = 6  # over a partial sum: reading it, its checksum, and adding i
 _TAIL = 0.4  # of a task: what uneven finishing and a straggler are expected to add
 # A tile that takes more memory than this has to save more time than the model's own error.
 _MODEST_MEMORY, _WORTH_MORE_MEMORY = 44 * costs.MEGABYTE, 1.03
+_ABOVE_LEANEST = 1.1  # where next to nothing fits, the very last bytes would cost hours
 _TAPER_FROM = 10  # times the cost of an empty task
 _TAPER_UP_TO_WAVES = 40
 # An inner dimension this many times the result's side is split even where one task would do.
@@ -66,11 +67,10 @@ def grid_tiling(problem: Problem, resources: Resources) -> Tiling:
     """The tiling that is expected to finish first, of those that fit in memory."""
     if problem.left.size < problem.right.size and not problem.batch:
         return grid_tiling(problem.transposed(), resources).transposed()
-    room = costs.room(problem, resources.memory_per_lane)
-    best = min(
-        _choices(problem, resources),
-        key=lambda choice: (max(choice.memory, room), choice.score),
-    )
+    choices = list(_choices(problem, resources))
+    leanest = min(choice.memory for choice in choices)
+    room = max(costs.room(problem, resources.memory_per_lane), _ABOVE_LEANEST * leanest)
+    best = min((choice for choice in choices if choice.memory <= room), key=lambda x: x.score)
     return _lay_out(best, problem, resources.lanes)
 
 

@@ -152,7 +152,7 @@ class ExecutionPlan:
                     f"code='{code.name}' cannot meet tolerance={tolerance:g} for a layer of "
                     f"{grid.tiles} tiles: its condition number is {recipe.condition:.1e}, so "
                     f"errors may reach {bound:.1e}; use code='khatri-rao', a profile with smaller "
-                    "numbers, or a larger tolerance"
+                    "numbers, or raise tolerance"
                 )
         return None
 
@@ -328,5 +328,5 @@ def _require_possible(profile: tuple[int, ...], scheme: Scheme, lanes: int) -> N
     if needed > MOST_TILES_A_CODE:
         raise InputError(
             f"profile {profile} puts {needed} tiles under one code, and the limit is "
-            f"{MOST_TILES_A_CODE}; lower it, or use scheme='adaptive' without a profile"
+            f"{MOST_TILES_A_CODE}; lower it, or use scheme='adaptive' without profile="
         )

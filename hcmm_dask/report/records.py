@@ -94,6 +94,12 @@ class RunRecord:
     workers: tuple[WorkerReport, ...]
     layers: tuple[LayerReport, ...]
     timeline: tuple[TaskReport, ...]
+    inputs: tuple[str, ...] = ()
+    """The names of A and B, without credentials."""
+    created: str = ""
+    """When it finished, in ISO 8601."""
+    release: str = ""
+    """Of hcmm-dask."""
 
     @property
     def stragglers(self) -> tuple[str, ...]:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 from hcmm_dask.planning.plan import counted, format_shape, format_size
-from hcmm_dask.report.pages import render, report_fragment
+from hcmm_dask.report.pages import render, report_fragment, report_page
 from hcmm_dask.report.records import LayerReport as LayerReport  # pickled reports name it here
 from hcmm_dask.report.records import RunRecord, WorkerReport, printable
 from hcmm_dask.report.records import TaskReport as TaskReport
+from hcmm_dask.report.report_file import report_path, write_page
 
 REPORT_FORMAT = 1
 
@@ -24,12 +26,21 @@ class Report(RunRecord):
         stored: dict[str, Any] = _with_lists(asdict(self))
         return {"format": REPORT_FORMAT, **stored, "stragglers": list(self.stragglers)}
 
+    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The report as one page without scripts or links. It is also saved at `path`, if given."""
+        page = report_page(self)
+        if path is not None:
+            write_page(page, report_path(os.fsdecode(path), self.output, "path"))
+        return page
+
     def __repr__(self) -> str:
         product = f"{format_shape(self.plan.shape)} {self.plan.dtype}"
         troubled = [f"{printable(w.name)} ({w.trouble})" for w in self.workers if w.trouble]
         return "\n".join(
             [
                 f"Wrote {printable(self.output)} ({product}) in {self.seconds:.2f} s",
+                *[f"From {' and '.join(map(printable, self.inputs))}"] * bool(self.inputs),
+                *[f"Finished {self.created}, by hcmm-dask {self.release}"] * bool(self.created),
                 f"{counted(self.tiles, 'tile')} in {counted(len(self.layers), 'layer')}: "
                 f"{self.tiles_decoded:,} decoded, {self.tiles_resumed:,} resumed",
                 *_worker_table(self.workers),

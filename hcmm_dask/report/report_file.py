@@ -1,4 +1,4 @@
-"""The file that `--report` names."""
+"""The file in which a report is saved as HTML."""
 
 from __future__ import annotations
 
@@ -8,14 +8,12 @@ import uuid
 from pathlib import Path
 
 from hcmm_dask.errors import InputError, StorageError
-from hcmm_dask.report.pages import report_page
-from hcmm_dask.report.report import Report
 
 _MARK = b'<meta name="generator" content="hcmm-dask report 1">'
 _HEAD_BYTES = 256
 
 
-def report_path(name: str, output: str) -> Path:
+def report_path(name: str, output: str, option: str = "--report") -> Path:
     """Refuse, before a run, whatever could not be written after it or would destroy something."""
     path = Path(os.path.realpath(os.path.expanduser(name)))  # noqa: PTH111 - Path's may raise
     try:
@@ -23,16 +21,16 @@ def report_path(name: str, output: str) -> Path:
     except OSError as error:
         problem = f"cannot be written ({error.strerror}); choose a file in a folder that can"
     if problem:
-        raise InputError(f"--report {name!r} {problem}")
+        raise InputError(f"{option} {name!r} {problem}")
     return path
 
 
-def write_report(report: Report, path: Path) -> None:
+def write_page(page: str, path: Path) -> None:
     """An earlier report stays until the new one is whole."""
     draft = path.with_name(f".hcmm-{uuid.uuid4().hex}")
     try:
         try:
-            draft.write_text(report_page(report), encoding="utf-8")
+            draft.write_text(page, encoding="utf-8")
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)

@@ -18,6 +18,7 @@ from hcmm_dask.sources.derived import transposed
 from hcmm_dask.sources.formats.container import digest
 from hcmm_dask.sources.source import Source
 
+SPARSE_INDEX_BYTES = 4
 _BLOCK_ENTRIES = 2**18  # stored ones, that are read at a time
 
 
@@ -120,4 +121,4 @@ def from_compressed(
 
 def sparse_bytes(density: float, dtype: np.dtype[Any]) -> float:
     """For each element, stored or not: those that are have a value and an index."""
-    return max(density, 1e-12) * (dtype.itemsize + 4)
+    return max(density, 1e-12) * (dtype.itemsize + SPARSE_INDEX_BYTES)

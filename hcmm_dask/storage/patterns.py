@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import glob
+import os
 import re
+from pathlib import Path
 
 from hcmm_dask.storage.locations import Location
 
@@ -18,12 +20,19 @@ def matches(location: Location) -> list[str]:
 
     def search() -> list[str]:
         if not location.remote:
-            return glob.glob(location.url, recursive=True)  # noqa: PTH207 (it is no Path yet)
+            return _local_matches(Path(location.url))
         # File systems leave the protocol, and some the host, out of the paths that they list.
         start = location.url.removesuffix(location.path())
         return [start + path for path in location.filesystem.glob(location.path())]
 
     return sorted(location.attempt("list", "", search), key=_natural)
+
+
+def _local_matches(pattern: Path) -> list[str]:
+    """The folders that exist are no part of the pattern, whatever is in their names."""
+    root = next(folder for folder in pattern.parents if os.path.isdir(folder))  # noqa: PTH112
+    found = glob.glob(str(pattern.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
+    return [str(root / name) for name in found]
 
 
 def _natural(name: str) -> tuple[list[str | int], str]:

@@ -19,6 +19,7 @@ from hcmm_dask.numerics.buffers import Array, Buffers
 from hcmm_dask.numerics.moments import Moments
 from hcmm_dask.numerics.precision import DType
 from hcmm_dask.numerics.selection import Selection
+from hcmm_dask.numerics.sums import mirrored
 from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.tiling import Layer, Region
 from hcmm_dask.sources.matrix import Matrix
@@ -102,7 +103,9 @@ class TaskContext:
                 for panel in _panels(job, region, span)
             )
             values -= np.outer(len(span) * left, right)
-        return values
+        on_diagonal = job.tiling.symmetric and region.rows == region.columns
+        # BLAS makes its own exactly symmetric.
+        return mirrored(values) if on_diagonal and not job.kernel.linear else values
 
     def survey(self, matrix: Matrix, rows: range, span: range) -> Moments:
         panel = self._as_read(Panel(matrix, rows, span, self.job.precision.slab))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from hcmm_dask.numerics.buffers import Array, Buffers
 from hcmm_dask.numerics.precision import DType
 from hcmm_dask.sources.matrix import Matrix
+from hcmm_dask.sources.sparse import SPARSE_INDEX_BYTES
 
 
 class Panel(NamedTuple):
@@ -102,5 +103,7 @@ class PanelReader:
                 panel.rows, span, panel.dtype, held.buffers, place
             )
         if not matrix.is_cached:
-            self.bytes_read += slab.size * matrix.side.source.dtype.itemsize
+            itemsize = matrix.side.source.dtype.itemsize
+            # The size of a sparse slab is that of its stored entries, which each have an index.
+            self.bytes_read += slab.size * (itemsize + SPARSE_INDEX_BYTES * matrix.sparse)
         return slab

@@ -35,7 +35,16 @@ def hcmm(capsys):
 def test_a_local_cluster_a_progress_bar_and_a_summary():
     terminal, device = pty.openpty()
     script = "import sys; sys.modules['prefect'] = None; import hcmm_dask.__main__"
-    command = [sys.executable, "-c", script, "multiply", "a.zarr", "b.zarr", "c.zarr"]
+    command = [
+        sys.executable,
+        "-c",
+        script,
+        "multiply",
+        "a.zarr",
+        "b.zarr",
+        "c.zarr",
+        "--workers=2",
+    ]
     environment = os.environ | {"TERM": "xterm"}
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=device, env=environment
@@ -48,7 +57,7 @@ def test_a_local_cluster_a_progress_bar_and_a_summary():
         summary = process.stdout.read().decode()
     os.close(terminal)
     assert process.returncode == 0
-    assert b"tiles" in drawn
+    assert b"100% after" in drawn
     assert b"distributed" not in drawn
     assert all(
         word in summary for word in ("60 × 40 float64", "0 decoded", "worker-0", "Stragglers")
@@ -81,7 +90,7 @@ def test_plan_prints_for_people_and_for_programs(hcmm):
     ("line", "words"),
     [
         ("missing.zarr b.zarr c.zarr", "missing.zarr"),
-        ("a.zarr a.zarr c.zarr", "transpose_b=True"),
+        ("a.zarr a.zarr c.zarr", "did you mean --transpose-b or"),
         ("a.zarr b.zarr c.zarr --profile 1,2", "rises"),
         ("a.zarr b.zarr c.zarr --profile 9 --scheduler {live}", "4 worker threads"),
         ("a.zarr b.zarr b.zarr --overwrite", "overlaps the input"),
@@ -104,3 +113,44 @@ def test_bad_input_gives_one_line_and_writes_nothing(
     assert (status != 0, out, error.count("\n")) == (True, "", 1)
     assert words in error
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.zarr", "b.zarr"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--transpose-b", "did you mean no --transpose-b?"),
+        ("--top-k 99", "--top-k is 99"),
+        ("--timeout -1", "--timeout is -1"),
+        ("--dim x", "no 'x'; leave out --dim to"),
+        ("--dim x --transpose-a", "leave out --transpose-a and --transpose-b"),
+        ("--batch x", "--batch matches dimensions by name; name the summed ones with --dim too"),
+        ("--tolerance 1e-30", "--tolerance 1e-30 is below"),
+        ("--dtype int8", "leave --dtype out"),
+        ("--workers 4 --scheme polynomial --profile 2,1", "--profile 2 or --scheme hierarchical"),
+        ("--chunks top_k=1", "--chunks names 'top_k'"),
+    ],
+)
+def test_errors_name_flags(hcmm, flags, words):
+    assert words in hcmm(f"plan a.zarr b.zarr {flags}")[2]
+
+
+def test_a_path_that_looks_like_an_option_stays(hcmm):
+    assert "/top_k/dim=3 does not exist" in hcmm("plan top_k/dim=3 b.zarr")[2]
+
+
+@pytest.mark.parametrize(
+    ("flags", "shown"),
+    [
+        ("", {"100%", "warning"}),
+        ("--verbose", {"100%", "warning", "Planned", "Committed"}),
+        ("--no-progress", {"warning"}),
+        ("--quiet", set()),
+    ],
+)
+def test_a_piped_command_talks_on_stderr_only(hcmm, client, flags, shown):
+    line = f"multiply a.zarr b.zarr c.nc --scheduler {client.scheduler.address}"
+    _, out, error = hcmm(f"{line} --json {flags}")
+    assert json.loads(out)["tiles"] > 0
+    assert {word for word in ("100%", "warning", "Planned", "Committed") if word in error} == shown
+    assert "\x1b" not in error
+    assert "allow --overwrite" in hcmm(line)[2]

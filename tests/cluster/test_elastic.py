@@ -48,7 +48,7 @@ def test_an_adaptive_cluster_grows_and_shrinks(empty, paths):
     sizes = []
 
     def observer(progress):
-        sizes.append(len(progress.workers))
+        sizes.append(len(empty.nthreads()))
 
     multiply_with(Paced(0.5), *paths, empty, observer, profile=(1,) * 50)
     assert (sizes[0], max(sizes)) == (1, 3)
@@ -61,7 +61,7 @@ def test_the_last_worker_is_replaced(empty, paths):
     retired = []
 
     def observer(progress):
-        if progress.tiles_done and not retired:
+        if progress.done and not retired:
             retired.extend(empty.nthreads())
             empty.cluster.scale(0)
 

@@ -39,7 +39,7 @@ def once_past(tiles, action):
     acted = threading.Event()
 
     def observer(progress):
-        if progress.tiles_done >= tiles and not acted.is_set():
+        if progress.done >= tiles and not acted.is_set():
             acted.set()
             action()
 

@@ -46,7 +46,7 @@ def on_worker(dask_worker):
 @pytest.mark.parametrize("code", ["khatri-rao", "chebyshev"])
 def test_nothing_of_ours_stays(client, operands, tmp_path, ending, code):
     def observer(progress):
-        if ending and progress.tiles_done:
+        if ending and progress.done:
             raise ending
 
     theirs = client.submit(sum, [1, 2], pure=False)

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import scipy.sparse
 
 import hcmm_dask as hcmm
 from hcmm_dask.cluster.local import LocalWorkers
@@ -55,3 +56,46 @@ def test_the_threads_of_a_worker_decompress_a_chunk_once(tmp_path, chunks):
     assert report.bytes_read == report.plan.bytes_read == x.nbytes
     assert peak <= report.plan.peak_memory
     assert_within_tolerance(load(tmp_path / "c"), x.T, x, 1e-4)
+
+
+def _sparse(path, rows):
+    matrix = scipy.sparse.random_array((rows, 20_000), density=0.002, format="csr", rng=0)
+    scipy.sparse.save_npz(path := path.with_suffix(".npz"), matrix, compressed=False)
+    return path
+
+
+def _dense(*shape):
+    return lambda path, rows: store(
+        path, gaussian(rows, *shape).astype("f4"), (250, *shape), compressors=None
+    )
+
+
+WHOLE_JOBS = {
+    "correlation": (_dense(1500), 3000, (1500, 500), {"measure": "correlation"}),
+    "gaps": (_dense(100), 3000, (100, 500), {"measure": "correlation", "skipna": True}),
+    "neighbours": (_dense(64), 5000, (64, 20_000), {"measure": "cosine", "top_k": 10}),
+    "stack": (_dense(32, 32), 4000, None, {}),
+    "sparse": (_sparse, 10_000, (20_000, 200), {}),
+    "chunks": (_dense(64), 3000, (64, 2000), {"chunks": (10, -1), "compress": True}),
+}
+
+
+@pytest.mark.parametrize("job", WHOLE_JOBS)
+def test_a_whole_job_is_as_planned_and_takes_no_more_memory_for_more_rows(tmp_path, job):
+    write, rows, shape, options = WHOLE_JOBS[job]
+    limit, peaks = 360 * 2**20, []
+    with LocalWorkers(1, 1, memory_limit=limit) as workers:
+        for size in (rows, 10 * rows):
+            a = write(tmp_path / f"a{size}", size)
+            b = (
+                store(tmp_path / f"b{size}", gaussian(*shape).astype("f4"), compressors=None)
+                if shape
+                else a
+            )
+            report = hcmm.multiply(a, b, tmp_path / f"c{size}", client=workers.client, **options)
+            plan = report.plan
+            peaks.append(peak_bytes(workers.processes["worker-0"]))
+            assert 0.4 * plan.peak_memory < peaks[-1] <= plan.peak_memory < 0.7 * limit
+            assert report.bytes_read == pytest.approx(plan.bytes_read, rel=0.3)
+            assert report.bytes_written == pytest.approx(plan.bytes_written, rel=0.2)
+    assert peaks[1] < 1.15 * peaks[0]

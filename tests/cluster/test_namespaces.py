@@ -22,15 +22,13 @@ from hcmm_dask.lab.testing.faults import Paced
 from hcmm_dask.options import parse_options
 
 def cut_off_a_host(progress):
-    if progress.tiles_done >= 6:
+    if progress.done >= 6:
         subprocess.run("ip link set host1 down".split(), check=True)
 
 with Client(sys.argv[1], timeout=60) as client:
     client.wait_for_workers(3, timeout=120)
-    options = parse_options({"profile": (3,) * 8, "timeout": 60})
-    report = Multiplication(*sys.argv[2:], options).run(
-        Paced(0.3).session(client), cut_off_a_host
-    )
+    options = parse_options({"profile": (3,) * 8, "timeout": 60, "progress": cut_off_a_host})
+    report = Multiplication(*sys.argv[2:], options).run(Paced(0.3).session(client))
 print(json.dumps(report.to_dict()))
 """
 

@@ -37,7 +37,7 @@ def test_workers_open_a_file_with_xarray_during_and_after_a_job(client, tmp_path
     xarray.Dataset({"a": (("r", "k"), A)}).to_netcdf(path, encoding={"a": {"zlib": True}})
 
     def observer(progress):
-        if progress.tiles_done and not totals:
+        if progress.done and not totals:
             totals.extend(client.run(total_by_xarray, path).values())
 
     b = store(tmp_path / "b", B)
@@ -96,7 +96,7 @@ def test_a_job_over_references_starts_afresh_once_their_file_is_rewritten(client
     options = {"storage_options": {"fo": references}, "profile": (4, 4, 4)}
 
     def interrupt(progress):
-        if progress.tiles_done:
+        if progress.done:
             raise KeyboardInterrupt
 
     for sign, resumes in ((1, True), (-1, False)):

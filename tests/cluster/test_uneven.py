@@ -63,7 +63,7 @@ def test_a_worker_without_s3fs_is_left_out(workers, odd, s3):
 
 def test_another_release_is_left_out_and_costs_no_finished_tile(workers, odd, paths):
     def stop(progress):
-        if progress.tiles_done:
+        if progress.done:
             raise KeyboardInterrupt
 
     def downgrade():

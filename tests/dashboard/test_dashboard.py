@@ -73,6 +73,9 @@ def test_the_page_follows_a_job_with_a_straggler(tmp_path):
                 expect(page.locator(".stragglers")).to_contain_text(f"{MARKUP} (unresponsive)")
                 expect(page.locator(".workers tbody tr")).to_have_count(3)
                 expect(page.locator(".workers tbody")).to_contain_text("1.00")
+                expect(page.locator(".left")).to_contain_text(" s left")
+                page.click("#words summary")
+                expect(page.locator("#words dt").filter(has_text="stale")).to_be_visible()
             finally:
                 gate.touch()
             job.result()

@@ -28,9 +28,21 @@ def bench(*arguments):
 def test_an_emulated_cluster_gives_json_and_a_plot(tmp_path):
     plot = tmp_path / "plot.svg"
     cases = "--shape", "square", "--scenario", "passing", "--scenario", "one-freezes"
-    flags = "--workers", 2, "--give-up", 3, "--folder", tmp_path, "--plot", plot, "--json"
+    flags = (
+        "--workers",
+        2,
+        "--threads",
+        2,
+        "--give-up",
+        3,
+        "--folder",
+        tmp_path,
+        "--plot",
+        plot,
+        "--json",
+    )
     results = json.loads(bench(*cases, *flags).stdout)
-    assert results["cluster"].startswith("2 emulated workers")
+    assert results["cluster"].startswith("2 emulated workers of 2 threads")
     passing, frozen = results["cases"]
     assert passing["scenario"] == "passing"
     assert tuple(passing["contenders"]) == CONTENDERS
@@ -41,12 +53,12 @@ def test_an_emulated_cluster_gives_json_and_a_plot(tmp_path):
 
 
 def test_a_given_cluster_is_measured_as_it_is(workers, tmp_path):
-    shapes = "--shape", "gram", "--shape", "similarity"
+    shapes = "--shape", "gram", "--shape", "zstd-steps"
     cluster = "--scheduler", workers.cluster.scheduler_address, "--folder", tmp_path
     table = bench(*shapes, *cluster, "--give-up", 120).stdout.partition("\n\n")[0]
     heading, _, *rows = ([cell.strip() for cell in x.split("|")[1:-1]] for x in table.splitlines())
     assert tuple(heading[3:6]) == CONTENDERS
-    assert [row[:2] for row in rows] == [["gram", "as it is"], ["similarity", "as it is"]]
+    assert [row[:2] for row in rows] == [["gram", "as it is"], ["zstd-steps", "as it is"]]
     assert all(cell.endswith("×)") for row in rows for cell in row[3:6])
     assert list(tmp_path.iterdir()) == []
 

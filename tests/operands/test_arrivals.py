@@ -141,7 +141,7 @@ def test_a_frame_with_nullable_columns_is_read(client):
     ("operand", "remedy"),
     [
         (dask.dataframe.from_dict({"a": [1.0]}, 1), "to_dask_array(lengths=True)"),
-        (["1990.nc", "1991.nc"], "xarray.open_mfdataset"),
+        (["1990.nc", [1.0]], "list only paths"),
         (pandas.DataFrame({"a": [1], "who": ["x"]}), "column 'who' holds"),
     ],
 )

@@ -93,7 +93,7 @@ def test_positional_products_agree_with_numpy(shape_a, shape_b, transpose_a, tra
         ((2, 1), (3, 2), {}, "did you mean transpose_a=True with transpose_b=True?"),
         ((2, 3), (3, 5), {"transpose_b": True}, "did you mean transpose_b=False?"),
         ((2, 3), (4, 5), {}, "3 and 4; they must be equal"),
-        ((2, 2, 2), (2, 2, 2), {}, "dim="),
+        ((3, 2, 2), (2, 2, 2), {}, "dim="),
         ((), (2,), {}, "at least one dimension"),
         ((2, 2), (2, 2), {"dim": ("x",)}, "no dimension names"),
         ((2, 2), (2, 2), {"dim": ()}, "at least one dimension"),

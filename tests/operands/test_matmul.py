@@ -203,7 +203,7 @@ def test_scratch_that_workers_cannot_see_is_refused_first(client):
         ([[1, 2], [3]], {}, "no array of numbers"),
         (3.0, {}, "at least one dimension"),
         (None, {}, "NoneType"),
-        (scipy.sparse.csr_array(B), {}, "sparse"),
+        (scipy.sparse.csr_array(B[1:]), {}, "summed lengths"),
         (xarray.Dataset({"wind": ("k", B[:, 0])}), {}, "'wind'"),
         (chunked(B)[chunked(B)[:, 0] > 0], {}, "compute_chunk_sizes"),
     ],

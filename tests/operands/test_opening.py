@@ -48,7 +48,7 @@ def test_every_spelling_of_a_path_is_one_array(tmp_path, monkeypatch, name):
     ]
     monkeypatch.chdir("/")
     for operand in operands:
-        assert operand.location == str(path)
+        assert operand.places == (str(path),)
         assert operand.dims == ("row", "column")
         assert operand.same_array(open_operand(path))
         np.testing.assert_array_equal(read(operand.source), MATRIX)
@@ -57,7 +57,7 @@ def test_every_spelling_of_a_path_is_one_array(tmp_path, monkeypatch, name):
 def test_an_array_named_by_its_own_path_keeps_the_labels_of_its_group(tmp_path):
     group = FORMATS["zarr2-xarray"](tmp_path, MATRIX)
     member = open_operand(f"{group}/matrix/")
-    assert member.location == f"{group}/matrix"
+    assert member.places == (f"{group}/matrix",)
     assert set(member.coordinates) == {"row", "column"}
     assert member.same_array(open_operand(group))
 
@@ -67,9 +67,9 @@ def test_zarr_objects_are_opened_where_they_live(tmp_path):
     np.testing.assert_array_equal(read(zarr.open_group(group)["inner/matrix"]), MATRIX)
     with zarr.storage.ZipStore(FORMATS["zarr3-zipped"](tmp_path, MATRIX)) as store:
         operand = open_operand(zarr.open_array(store, mode="r"))
-    assert operand.location == str(tmp_path / "zipped.zip")
+    assert operand.places == (str(tmp_path / "zipped.zip"),)
     np.testing.assert_array_equal(read(operand.source), MATRIX)
-    assert open_operand(zarr.ones((2, 2))).location is None
+    assert open_operand(zarr.ones((2, 2))).places == ()
 
 
 def test_an_operand_passes_through():
@@ -199,9 +199,9 @@ REFUSED = [
         "a.npz",
         lambda path: scipy.sparse.save_npz(path, scipy.sparse.csr_array(ONES)),
         "sparse",
-        "toarray",
+        "named as a .npz",
     ),
-    ("a.h5", sparse_hdf5, "sparse", "toarray"),
+    ("a.h5", sparse_hdf5, "sparse", "SciPy sparse array"),
     ("a.nc", dated_netcdf, "dates", "astype"),
     ("a.mat", lambda path: scipy.io.savemat(path, {"a": ONES}), "MATLAB", "loadmat"),
     ("a.pkl", lambda path: path.write_bytes(pickle.dumps(ONES)), "pickle", "numpy.save"),
@@ -224,7 +224,7 @@ def test_a_refusal_names_the_format_and_the_remedy(tmp_path, name, write, kind, 
 
 
 def test_other_objects_are_refused():
-    assert "SciPy sparse matrix" in refusal(open_operand, scipy.sparse.eye(2))
+    assert "two-dimensional SciPy" in refusal(open_operand, scipy.sparse.eye(2))
     assert "NoneType" in refusal(open_operand, None)
     assert "not a path" in refusal(open_operand, "")
     assert "nowhere" in refusal(open_operand, "nowhere://bucket/a.zarr")
@@ -237,7 +237,9 @@ def test_a_plain_product_imports_nothing_heavy(tmp_path):
         from hcmm_dask.output import metadata
         a = opening.open_operand(sys.argv[1])
         product = contraction.contract(a, a, dim=None, transpose_a=True, transpose_b=False)
-        metadata.product_metadata(product, a.source.dtype, product.shape, {})
+        labels = metadata.Labels(product.dims, product.shape, product.coordinates)
+        form = metadata.CellFormat(product.shape, product.shape)
+        metadata.product_metadata(labels, {"product": a.source.dtype}, form, {})
         print(sorted({"h5py", "pandas", "xarray"} & set(sys.modules)))
     """
     command = [sys.executable, "-c", script, FORMATS["zarr3"](tmp_path, MATRIX)]

@@ -34,7 +34,7 @@ def interrupt(paths, client, **options):
     """Stop a run as Ctrl-C would, once some tiles are done."""
 
     def observer(progress):
-        if progress.tiles_done >= min(4, progress.tiles - 1):
+        if progress.done >= min(4, progress.total - 1):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
@@ -66,7 +66,7 @@ def test_a_split_sum_resumes_on_fewer_workers(workers, tmp_path):
     paths = *[store(tmp_path / "x", x, (5000, 6))] * 2, tmp_path / "c"
 
     def observer(progress):
-        if progress.tiles_done:
+        if progress.done:
             raise KeyboardInterrupt
 
     slowness = dict.fromkeys(names(workers)[1:], 100)

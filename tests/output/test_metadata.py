@@ -10,7 +10,8 @@ import zarr
 
 from hcmm_dask.operands.opening import open_operand
 from hcmm_dask.operands.operand import Operand
-from hcmm_dask.output.metadata import product_metadata
+from hcmm_dask.output.encoding import CellFormat
+from hcmm_dask.output.metadata import Labels, product_metadata
 from tests.sources.formats import XARRAY_WRITERS
 from tests.sources.reading import ArraySource, contracted, evaluate, labelled, read
 
@@ -19,7 +20,9 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 def write_product(folder, contraction, attributes=None):
     values = evaluate(contraction)
-    objects = product_metadata(contraction, values.dtype, values.shape, attributes or {})
+    labels = Labels(contraction.dims, contraction.shape, contraction.coordinates)
+    form = CellFormat(values.shape, values.shape)
+    objects = product_metadata(labels, {"product": values.dtype}, form, attributes or {})
     if values.size:
         stored = values.astype(values.dtype.newbyteorder("<")).tobytes()
         checksum = google_crc32c.value(stored).to_bytes(4, "little")

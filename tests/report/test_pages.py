@@ -7,7 +7,7 @@ import pytest
 
 import hcmm_dask as hcmm
 from hcmm_dask.report.pages import report_page
-from hcmm_dask.report.report_file import report_path, write_report
+from hcmm_dask.report.report_file import report_path, write_page
 from tests.browser import MARKUP, browser_page
 from tests.report.made_up import made_up
 from tests.support import gaussian, store
@@ -105,11 +105,11 @@ def test_the_refusal_comes_before_the_run(tmp_path):
 def test_an_earlier_report_is_replaced(tmp_path):
     for output in ("first.zarr", "second.zarr"):
         path = report_path(str(tmp_path / "r.html"), output)
-        write_report(replace(made_up(), output=output), path)
+        replace(made_up(), output=output).to_html(path)
     assert list(tmp_path.iterdir()) == [path]
     assert "second.zarr" in path.read_text()
 
 
 def test_a_folder_that_vanishes_is_a_clear_error(tmp_path):
     with pytest.raises(hcmm.StorageError, match="the product is complete"):
-        write_report(made_up(), tmp_path / "gone/r.html")
+        write_page("", tmp_path / "gone/r.html")

@@ -73,7 +73,7 @@ def test_a_web_server_is_read_with_its_query(web, name):
     url = web.publish(name, MATRIX)
     web.intercept = lambda path: None if "?signature=" in path else 401
     operand = open_operand(f"{url}?signature=s3cr3t-value")
-    assert operand.location == url
+    assert operand.places == (url,)
     np.testing.assert_array_equal(read(operand.source), MATRIX)
     assert operand.source.fingerprint() == operand.source.fingerprint()
 
@@ -107,7 +107,7 @@ def test_s3_is_read_until_the_objects_vanish(tmp_path, s3_options, name):
     filesystem.put(f"{tmp_path}/", folder, recursive=True)
     operand = open_operand(url, s3_options)
     source = pickle.loads(pickle.dumps(operand.source))
-    assert operand.location == url
+    assert operand.places == (url,)
     assert SECRET not in repr(operand)
     np.testing.assert_array_equal(read(source), MATRIX)
     assert source.fingerprint() == operand.source.fingerprint()

@@ -73,9 +73,10 @@ class EmulatedArena(Arena):
         super().__init__(local.client)
         self._local, self._throttle = local, throttle
         self._names = list(local.processes)
-        self._share = _PART_FOR_WORKERS * min(CPU_COUNT / self.workers, 1)
+        self._share = _PART_FOR_WORKERS * min(CPU_COUNT / self.workers, self.lanes / self.workers)
         self.description = (
-            f"{self.workers} emulated workers, each held to {self._share:.0%} of a core, "
+            f"{self.workers} emulated workers of {counted(self.lanes // self.workers, 'thread')}, "
+            f"each held to {self._share:.0%} of a core, "
             f"on one machine with {counted(CPU_COUNT, 'core')}"
         )
 
@@ -97,12 +98,15 @@ class EmulatedArena(Arena):
 
 
 @contextmanager
-def open_arena(scheduler: str | None, workers: int) -> Iterator[Arena]:
+def open_arena(scheduler: str | None, workers: int, threads: int = 1) -> Iterator[Arena]:
     if scheduler is not None:
         with connected(scheduler) as client:
             yield Arena(client)
     elif sys.platform == "linux":
-        with FaultyWorkers(workers, 1, environment=QUIET_WORKERS) as local, Throttle() as throttle:
+        with (
+            FaultyWorkers(workers, threads, environment=QUIET_WORKERS) as local,
+            Throttle() as throttle,
+        ):
             yield EmulatedArena(local, throttle)
     else:
         raise InputError(f"emulating a cluster needs Linux, not {sys.platform}; pass --scheduler")

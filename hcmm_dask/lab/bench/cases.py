@@ -49,7 +49,7 @@ class Product:
     form: Literal["AB", "AᵀA", "AAᵀ"]
     chunks: Extent
     """As stored."""
-    dask_chunks: tuple[Extent, ...]
+    dask_chunks: tuple[tuple[float, float, float], ...]
     """Multiples of the stored chunks, of which dask.array gets the fastest."""
     compressed: bool = False
     """Whether the operands are stored with Zarr's default compressor."""
@@ -61,7 +61,9 @@ class Product:
     @property
     def dask_blocks(self) -> list[Extent]:
         return [
-            Extent(*(min(n * chunk, side) for n, chunk, side in zip(*sizes, strict=True)))
+            Extent(
+                *(min(math.ceil(n * chunk), side) for n, chunk, side in zip(*sizes, strict=True))
+            )
             for sizes in ((counts, self.chunks, self.extent) for counts in self.dask_chunks)
         ]
 
@@ -70,7 +72,10 @@ class Product:
 
     def __str__(self) -> str:
         rows, inner, columns = self.extent
-        return f"{self.form}, {rows:,} × {inner:,} {self.stored} by {inner:,} × {columns:,}"
+        return (
+            f"{self.form}, {rows:,} × {inner:,} {self.stored} by {inner:,} × {columns:,}"
+            + ", zstd" * self.compressed
+        )
 
 
 @dataclass(frozen=True)
@@ -112,11 +117,32 @@ _EMBEDDINGS = Product(
     chunks=Extent(625, 384, 625),
     dask_chunks=(Extent(2, 1, 2), Extent(4, 1, 4), Extent(1, 1, 16)),
 )
+_COMPRESSED = Product(
+    extent=Extent(6000, 6000, 6000),
+    stored="float32",
+    working="float32",
+    form="AB",
+    chunks=Extent(1000, 1000, 1000),
+    dask_chunks=(Extent(1, 1, 1), Extent(2, 2, 2), Extent(2, 6, 2)),
+    compressed=True,
+)
+_TIME_STEPS = Product(
+    extent=Extent(6000, 6000, 6000),
+    stored="float32",
+    working="float32",
+    form="AᵀA",
+    chunks=Extent(6000, 200, 6000),
+    dask_chunks=((1, 5, 1), (1 / 4, 30, 1 / 4), (1 / 2, 15, 1 / 2)),
+    compressed=True,
+)
 SHAPES = {
     "square": Shape(_SQUARE, SCENARIOS),
     "gram": Shape(_GENOTYPES, ("healthy",)),
     "thin": Shape(_THIN, ("healthy",)),
     "similarity": Shape(_EMBEDDINGS, ("healthy",)),
+    "zstd-square": Shape(_COMPRESSED, ("healthy",)),
+    "zstd-steps": Shape(_TIME_STEPS, ("healthy",)),
+    "zstd-gram": Shape(replace(_GENOTYPES, compressed=True), ("healthy",)),
 }
 
 

@@ -88,7 +88,7 @@ def run_held(
         scratch_folder(
             settings.folder, math.ceil(4 * ROWS * COLUMNS * settings.scale**2)
         ) as folder,
-        open_arena(settings.scheduler, settings.workers) as arena,
+        open_arena(settings.scheduler, settings.workers, settings.threads) as arena,
     ):
         tell(f"On {arena.description}")
         workload = HeldWorkload(folder, settings.scale)

@@ -61,11 +61,13 @@ class HeldWorkload:
 
     @contextmanager
     def with_hcmm(self, client: Client, scheme: Scheme) -> Iterator[Jobs]:
-        with api.persist(self._path, client=client, scheme=scheme) as a:
+        with api.persist(self._path, client=client, scheme=scheme, progress=False) as a:
             yield {
                 "forward": lambda: np.asarray(a @ self._x),
                 "transposed": lambda: np.asarray(a.T @ self._y),
-                "svd": lambda: api.svd(self._path, RANK, client=client, scheme=scheme)[1],
+                "svd": lambda: api.svd(
+                    self._path, RANK, client=client, scheme=scheme, progress=False
+                )[1],
             }
 
     @contextmanager

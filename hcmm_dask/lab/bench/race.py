@@ -39,6 +39,7 @@ class Settings:
     repeat: int
     scale: float
     workers: int
+    threads: int
     give_up: float | None
     scheduler: str | None
     folder: Path | None
@@ -59,7 +60,7 @@ def run_bench(settings: Settings, tell: Callable[[str], None]) -> BenchResults:
     cases = []
     with (
         scratch_folder(settings.folder, max(map(_disk_bytes, products.values()))) as folder,
-        open_arena(settings.scheduler, settings.workers) as arena,
+        open_arena(settings.scheduler, settings.workers, settings.threads) as arena,
     ):
         tell(f"On {arena.description}")
         race = _Race(arena, folder, settings)

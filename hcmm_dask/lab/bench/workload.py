@@ -17,7 +17,7 @@ from hcmm_dask.errors import ClusterError
 from hcmm_dask.lab.bench.cases import Extent, Product
 from hcmm_dask.multiplication import Multiplication
 from hcmm_dask.options import parse_options
-from hcmm_dask.report.records import Progress
+from hcmm_dask.report.progress import Status
 
 # Of a probe's answer, relative to its largest entry. A tile that is missing gives about 0.1.
 _ERROR_ALLOWED = {"float64": 1e-9, "float32": 1e-3}
@@ -50,13 +50,13 @@ class Workload:
         """Returns how many tiles were decoded."""
         deadline = time.monotonic() + give_up
 
-        def watch_the_clock(progress: Progress) -> None:
+        def watch_the_clock(status: Status) -> None:
             if time.monotonic() > deadline:
                 raise GaveUp
 
         flips = dict(zip(("transpose_a", "transpose_b"), self._flips, strict=True))
-        parsed = parse_options(options | flips)
-        report = Multiplication(self._a, self._b, out, parsed).run(client, watch_the_clock)
+        parsed = parse_options(options | flips | {"progress": watch_the_clock})
+        report = Multiplication(self._a, self._b, out, parsed).run(client)
         return report.tiles_decoded
 
     def timed(self, client: Client, **options: Any) -> float:
@@ -99,11 +99,14 @@ class Workload:
         array = _create(path, shape, chunks, dtype, "auto" if self.product.compressed else None)
         for start in range(0, shape[0], chunks[0]):
             band = min(chunks[0], shape[0] - start), shape[1]
-            array[start : start + band[0]] = (
-                self._random.integers(3, size=band, dtype=np.int8)
-                if dtype == "int8"
-                else self._random.standard_normal(band, np.float32)
-            )
+            array[start : start + band[0]] = self._values(band, dtype)
+
+    def _values(self, shape: tuple[int, int], dtype: str) -> NDArray[Any]:
+        if dtype == "int8":
+            return self._random.integers(3, size=shape, dtype=np.int8)
+        values = self._random.standard_normal(shape, np.float32)
+        # With three digits, as measurements have, they compress about as those do.
+        return np.round(values * 64) / 64 if self.product.compressed else values
 
 
 def _create(
