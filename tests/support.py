@@ -1,8 +1,6 @@
 """Helpers for tests that multiply on real workers."""
 
-import socket
 import time
-from contextlib import ExitStack
 
 import numpy as np
 import zarr
@@ -55,14 +53,6 @@ def eventually(condition, seconds=60):
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.02)
     return result
-
-
-def free_ports(count):
-    with ExitStack() as stack:
-        servers = [
-            stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)
-        ]
-        return [server.getsockname()[1] for server in servers]
 
 
 def names(workers):

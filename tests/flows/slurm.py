@@ -7,7 +7,8 @@ import socket
 import subprocess
 from contextlib import ExitStack, contextmanager
 
-from tests.support import eventually, free_ports
+from hcmm_dask.lab.testing.seaweed import free_ports
+from tests.support import eventually
 
 PROGRAMS = "munged", "slurmctld", "slurmd", "sbatch"
 INSTALLED = all(map(shutil.which, PROGRAMS))

@@ -1,21 +1,13 @@
 """SeaweedFS on loopback: a real S3 server, behind the emulator's means to watch its requests."""
 
 import http.client
-import json
 import shutil
-import subprocess
-import tempfile
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 
+from hcmm_dask.lab.testing.seaweed import running_seaweed
 from tests.storage.s3 import KEY, S3, SECRET, serving
-from tests.support import eventually, free_ports
 
 INSTALLED = bool(shutil.which("weed"))
-_FLAGS = (
-    *("-ip=127.0.0.1", "-ip.bind=127.0.0.1", "-master.telemetry=false", "-master.peers=none"),
-    *("-master.volumeSizeLimitMB=64", "-volume.max=2000", "-volume.preStopSeconds=0"),
-    *("-s3", "-s3.port.iceberg=0"),
-)
 
 
 class Seaweed(S3):
@@ -51,37 +43,5 @@ class Seaweed(S3):
 
 @contextmanager
 def serving_seaweed():
-    ports = iter(free_ports(8))
-    port = {
-        f"{part}.port{kind}": next(ports)
-        for part in ("master", "volume", "filer", "s3")
-        for kind in ("", ".grpc")
-    }
-    user = {
-        "name": "tests",
-        "credentials": [{"accessKey": KEY, "secretKey": SECRET}],
-        "actions": ["Admin"],
-    }
-    with tempfile.TemporaryDirectory() as folder:
-        with open(f"{folder}/s3.json", "w") as file:  # noqa: PTH123
-            json.dump({"identities": [user, {"name": "anonymous", "actions": ["Read"]}]}, file)
-        command = [
-            *("weed", "server", f"-dir={folder}", f"-s3.config={folder}/s3.json", *_FLAGS),
-            *(f"-{name}={number}" for name, number in port.items()),
-            *(f"-{part}.localSocket={folder}/{part}.socket" for part in ("filer", "s3")),
-        ]
-        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        with subprocess.Popen(command, cwd=folder, **quiet) as process:
-            try:
-                eventually(lambda: _answers(port["s3.port"]))
-                with serving(Seaweed(port["s3.port"])) as s3:
-                    yield s3
-            finally:
-                process.kill()
-
-
-def _answers(port):
-    with suppress(OSError), closing(http.client.HTTPConnection("127.0.0.1", port)) as server:
-        server.request("GET", "/status")
-        return server.getresponse().status == 200
-    return False
+    with running_seaweed(KEY, SECRET) as port, serving(Seaweed(port)) as s3:
+        yield s3

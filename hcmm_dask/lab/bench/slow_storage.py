@@ -1,38 +1,38 @@
-"""hcmm-dask against dask.array, Zarr to Zarr, on an S3 emulator that delays every request.
+"""hcmm-dask against dask.array, Zarr to Zarr, on an S3 server with every request delayed.
 
     python -m hcmm_dask.lab.bench.slow_storage --help
 
 The products and the emulated workers are those of `hcmm bench`. Both contenders have the same S3
-settings, and are timed from opening the operands to a finished product. The emulator (moto, on
-loopback) shares the machine's cores with them.
+settings, and are timed from opening the operands to a finished product. The server (SeaweedFS, on
+loopback, which needs `weed` on the PATH) shares the machine's cores with them.
 """
 
 from __future__ import annotations
 
 import argparse
+import asyncio
 import json
-import logging
 import math
 import multiprocessing
 import os
 import statistics
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from multiprocessing.connection import Connection
-from typing import Any
 
 import fsspec
 
-from hcmm_dask.cluster.local import LocalWorkers
+from hcmm_dask.cluster.local import LOOPBACK, LocalWorkers
 from hcmm_dask.lab.bench.arena import Arena, open_arena
 from hcmm_dask.lab.bench.cases import SHAPES, Extent, Product, Scenario, phases_of
 from hcmm_dask.lab.bench.track import Track
+from hcmm_dask.lab.testing.seaweed import running_seaweed
 from hcmm_dask.storage.access import with_defaults
 
 BUCKET = "s3://benchmark"
 SCENARIOS = "healthy", "half-slow", "one-crawls", "one-freezes"
+_BLOCK_BYTES = 2**20
 PATIENCE = 4  # in dask.array's healthy times
 PRODUCTS = {name: SHAPES[name].product for name in ("square", "gram", "thin", "similarity")} | {
     "projection": Product(
@@ -47,39 +47,55 @@ PRODUCTS = {name: SHAPES[name].product for name in ("square", "gram", "thin", "s
 }
 
 
-def serve(latency: float, pipe: Connection) -> None:
-    """Answer as moto does, but late. The port goes down the pipe."""
-    from moto.moto_server.werkzeug_app import create_backend_app
-    from werkzeug.serving import make_server
+async def _relay(
+    port: int, latency: float, client: asyncio.StreamReader, answers: asyncio.StreamWriter
+) -> None:
+    """Whatever a client sends first after an answer is a new request, and has to wait."""
+    server, requests = await asyncio.open_connection(LOOPBACK, port, limit=_BLOCK_BYTES)
+    answered = True
 
-    application = create_backend_app("s3")
+    async def copy(source: asyncio.StreamReader, sink: asyncio.StreamWriter) -> None:
+        nonlocal answered
+        with suppress(OSError), closing(sink):
+            while block := await source.read(_BLOCK_BYTES):
+                late, answered = answered and source is client, source is server
+                if late:
+                    await asyncio.sleep(latency)
+                sink.write(block)
+                await sink.drain()
 
-    def late(environment: Any, start_response: Any) -> list[bytes]:
-        time.sleep(latency)
-        return list(application(environment, start_response))
+    await asyncio.gather(copy(client, requests), copy(server, answers))
 
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = make_server("127.0.0.1", 0, late, threaded=True)
-    pipe.send(server.server_port)
-    server.serve_forever()
+
+def serve(port: int, latency: float, pipe: Connection) -> None:
+    """Stand in front of the server at `port`. Our own port goes down the pipe."""
+
+    async def forever() -> None:
+        relay = partial(_relay, port, latency)
+        server = await asyncio.start_server(relay, LOOPBACK, 0, limit=_BLOCK_BYTES, backlog=1024)
+        pipe.send(server.sockets[0].getsockname()[1])
+        await server.serve_forever()
+
+    asyncio.run(forever())
 
 
 @contextmanager
 def slow_s3(latency: float) -> Iterator[None]:
-    """Makes s3:// mean the emulator, here and in new workers."""
-    context = multiprocessing.get_context("spawn")
+    """Makes s3:// mean that server, here and in new workers."""
+    context, given = multiprocessing.get_context("spawn"), {"key": "bench", "secret": "bench"}
     ours, theirs = context.Pipe()
-    process = context.Process(target=serve, args=(latency, theirs), daemon=True)
-    process.start()
-    try:
-        given = {"key": "none", "secret": "none", "endpoint_url": f"http://127.0.0.1:{ours.recv()}"}
-        fsspec.config.conf["s3"] = options = dict(with_defaults(BUCKET, given))
-        os.environ.update(FSSPEC_S3=json.dumps(options), AWS_EC2_METADATA_DISABLED="true")
-        fsspec.filesystem("s3").mkdir(BUCKET)
-        yield
-    finally:
-        process.kill()
-        process.join()
+    with running_seaweed(**given) as port:
+        process = context.Process(target=serve, args=(port, latency, theirs), daemon=True)
+        process.start()
+        try:
+            given["endpoint_url"] = f"http://{LOOPBACK}:{ours.recv()}"
+            fsspec.config.conf["s3"] = options = dict(with_defaults(BUCKET, given))
+            os.environ.update(FSSPEC_S3=json.dumps(options), AWS_EC2_METADATA_DISABLED="true")
+            fsspec.filesystem("s3").mkdir(BUCKET)
+            yield
+        finally:
+            process.kill()
+            process.join()
 
 
 @contextmanager
