@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo up test test-fast test-long test-lowest lint lock
+.PHONY: demo up docs test test-fast test-long test-lowest lint lock
 
 demo: $(READY)
 	$(BIN)/python -m hcmm_flows.demo
 
 up: $(READY)
 	$(BIN)/hcmm-flows up
+
+docs: $(READY)
+	$(BIN)/mkdocs build
 
 test: $(READY)
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -92,9 +92,10 @@ def multiply(
     scheme
         "adaptive" (default), "hierarchical", "polynomial", "sum-rate" or "uncoded".
     code
-        "khatri-rao" (default), "chebyshev" or "monomial".
+        "khatri-rao" (default), or "chebyshev" or "monomial", which decode every tile.
     profile
-        How many tiles each layer has, such as (8, 4, 3, 1). By default the planner chooses.
+        How many tiles each layer has, such as (8, 4, 3, 1): not rising, and no more than there are
+        worker threads. By default the planner chooses.
     losses
         How many lost workers a chosen profile allows for. By default one in eight, at least one.
     history
@@ -116,12 +117,10 @@ def matmul(
     It computes at once, and takes the options of `multiply`. Arrays go to the workers by way of
     `scratch`, by default a temporary folder.
 
-    Returns
-    -------
-    A DataArray if either operand is one. Otherwise a dask array if either is one, a read-only Zarr
-    array if either is a Zarr array or a path, and else a NumPy array or scalar. A chunked result
-    stays in `scratch` for as long as it, or anything derived from it, is in use. With `top_k`,
-    two such arrays: `(values, index)`.
+    The result is a DataArray if either operand is one. Otherwise it is a dask array if either is
+    one, a read-only Zarr array if either is a Zarr array or a path, and else a NumPy array or
+    scalar. A chunked result stays in `scratch` for as long as it, or anything derived from it, is
+    in use. With `top_k` there are two such arrays: `(values, index)`.
     """
     return Multiplication(a, b, None, _parsed(a, b, options)).as_array(client)
 
@@ -175,14 +174,15 @@ def persist(
     a
         Anything that `multiply` takes. Its last dimension is the columns, and the rest the rows.
     redundancy
-        The extra memory, as a fraction of the matrix. By default 1/3.
+        The extra memory, as a fraction of the matrix. By default 1/3, and at most 4.
     scheme, code, dtype, skipna, tolerance, timeout, history, storage_options, scratch, progress
         As in `multiply`. The tolerance goes by the matrix's dtype, whatever it is multiplied by.
 
     Returns
     -------
-    A SciPy `LinearOperator` `op`, with `op @ x`, `op.T @ y` and `op.H @ y` for NumPy vectors and
-    thin matrices, `op.report` and `op.close()`.
+    LinearOperator
+        With `op @ x`, `op.T @ y` and `op.H @ y` for NumPy vectors and thin matrices, `op.report`
+        and `op.close()`.
     """
     from hcmm_dask.held.operator import persisted  # workers need not import scipy.sparse
 
@@ -219,7 +219,8 @@ def svd(
 
     Returns
     -------
-    NumPy arrays, or DataArrays with the dimension `mode` if `a` has named dimensions.
+    tuple
+        NumPy arrays, or DataArrays with the dimension `mode` if `a` has named dimensions.
     """
     from hcmm_dask.held.decomposition import Decomposition
 

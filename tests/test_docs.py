@@ -7,6 +7,11 @@ import sys
 from pathlib import Path
 
 import pytest
+from nbclient import NotebookClient
+from nbformat.v4 import new_code_cell, new_notebook
+
+import hcmm_dask as hcmm
+from hcmm_dask.options import RunKeywords, SvdKeywords
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -21,7 +26,32 @@ def runnable(page):
     ]
 
 
-@pytest.mark.parametrize("page", list(filter(runnable, PAGES)), ids=lambda page: page.name)
+FIRST_PAGES = [ROOT / "README.md", ROOT / "docs/quickstart.md"]
+"""They make a client of their own, and a new user has nothing else set up."""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", FIRST_PAGES, ids=lambda page: page.name)
+def test_a_first_page_runs_in_a_notebook_without_surprises(page, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
+    monkeypatch.setenv("JUPYTER_RUNTIME_DIR", str(tmp_path / "jupyter"))
+    cells = ["import dask; dask.config.set({'distributed.admin.tick.limit': '1h'})"]
+    cells += [f"%%bash\n{code}" if kind == "bash" else code for kind, code in runnable(page)]
+    cells += ["hcmm.matmul(np.eye(3), np.eye(3), progress=True);"]
+    notebook = new_notebook(cells=list(map(new_code_cell, cells)))
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.outputs]
+    errors = "".join(output.text for output in outputs if output.get("name") == "stderr")
+    assert [line for line in errors.splitlines() if not re.match(r"hcmm: \d+%", line)] == []
+    assert 'value="100"></progress> 100% after' in outputs[-1].data["text/html"]
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if runnable(page) and page not in FIRST_PAGES],
+    ids=lambda page: page.name,
+)
 def test_examples_run(page, client, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
@@ -39,3 +69,11 @@ def test_examples_run(page, client, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_names_every_option():
+    reference, docstrings = (ROOT / "docs/reference.md").read_text(), hcmm.multiply.__doc__
+    docstrings += hcmm.persist.__doc__ + hcmm.svd.__doc__
+    for option in RunKeywords.__optional_keys__ | SvdKeywords.__optional_keys__:
+        assert f"`{option}`" in reference
+        assert re.search(rf"^ *(\w+, )*{option}(, \w+)*$", docstrings, re.M)

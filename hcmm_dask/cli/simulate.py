@@ -63,6 +63,15 @@ def simulate(
 
     A worker would need ALPHA seconds, plus an exponential delay with the mean MU, for the whole
     product. The defaults are those of the paper's Figure 1, which has no costs and no faults.
+
+    `hierarchical` gets the profile that is best for MU and ALPHA, so costs and faults come as a
+    surprise to it. A plain share reads two blocks, and a coded one all that it mixes. Messages take
+    no time, workers do not compete for storage, and any K shares decode. Rare faults need more
+    draws. There may be a million tiles, and ten million shares in the paper's schemes.
+
+    The JSON has `expected_time`, its `standard_error` (null with under ten draws), and
+    `ideal_time`, which is without costs or faults. With those come `scheme`, `workers`, `profile`,
+    `draws`, the `events` that the coordinator heard, and the record's `format`.
     """
     require_between("mu", mu, 0, LONGEST_SECONDS)
     require_between("alpha", alpha, 0, LONGEST_SECONDS)

@@ -2,6 +2,10 @@
 
 The paper's three sizes differ only in scale, which pacing sets at will. So only the first is
 replayed, and the time goes into shares that are long beside Dask's own latency.
+
+There is one draw for each number of slow workers from 5 to 11, weighted by its binomial
+probability. The fixed schemes use `chebyshev` with a tolerance of 1e-6, so that all shares are
+coded and the first K are enough, as the paper assumes.
 """
 
 from __future__ import annotations

@@ -1,4 +1,9 @@
-"""A discrete-event cluster for the coordinator that ships, in place of the Dask driver."""
+"""A discrete-event cluster for the coordinator that ships, in place of the Dask driver.
+
+A stopped share ends at once. A worker is lost at a uniformly random moment before the draw's ideal
+time. Without faults the paper's schemes never replace a late worker, as in the paper. The grace
+that a real run gives a task for Dask's jitter is at most a tenth of a typical share.
+"""
 
 from __future__ import annotations
 
