@@ -35,7 +35,7 @@ def connected(client: object, workers: int | None = None, small: bool = False) -
     or for a `small` job runs in this process.
     """
     client = default_cluster() if client is None else client
-    if client is None and small:
+    if client is None and small and not dask.config.get("distributed.comm.require-encryption"):
         with in_this_process() as own:
             yield own
     elif client is None:

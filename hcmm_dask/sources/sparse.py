@@ -27,7 +27,7 @@ class SparseSource(Source):
         self, name: str, shape: tuple[int, ...], data: Source, indices: Source, pointers: Source
     ) -> None:
         self.name, self.shape, self.dtype, self.remote = name, shape, data.dtype, data.remote
-        self._arrays = self._data, self._indices, self._pointers = data, indices, pointers
+        self._arrays, self._data, self._pointers = (data, indices, pointers), data, pointers
         flat = len(shape) == 2 and all(len(array.shape) == 1 for array in self._arrays)
         whole_numbers = indices.dtype.kind in "iu" and pointers.dtype.kind in "iu"
         if not (
