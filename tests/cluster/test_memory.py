@@ -83,7 +83,7 @@ WHOLE_JOBS = {
 @pytest.mark.parametrize("job", WHOLE_JOBS)
 def test_a_whole_job_is_as_planned_and_takes_no_more_memory_for_more_rows(tmp_path, job):
     write, rows, shape, options = WHOLE_JOBS[job]
-    limit, peaks = 360 * 2**20, []
+    limit, peaks = (360 if job == "sparse" else 330) * 2**20, []  # SciPy needs room too
     with LocalWorkers(1, 1, memory_limit=limit) as workers:
         for size in (rows, 10 * rows):
             a = write(tmp_path / f"a{size}", size)

@@ -39,7 +39,7 @@ def test_a_later_queue_does_not_overtake_us(client, paths):
     theirs = []
 
     def observer(progress):
-        if all(worker.shares for worker in progress.workers) and not theirs:
+        if not theirs and all("workspace" in str(keys) for keys in client.has_what().values()):
             theirs.extend(naps(client, 1200))
 
     multiply_with(Paced(0.2), *paths, client, observer, profile=(4,) * 12)

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import logging
 import re
 import shutil
 import signal
@@ -142,7 +143,8 @@ def test_a_decomposition_runs_and_is_then_up_to_date(stack):
 
 
 @pytest.mark.usefixtures("here")
-def test_a_run_does_a_whole_job_and_logs_its_progress(stack, caplog):
+def test_a_run_does_a_whole_job_and_logs_its_progress(stack, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("prefect.task_runs"), "handlers", [caplog.handler])
     files = [str(stack.folder / f"inputs/{name}.zarr") for name in ("north", "south")]
     options = {"measure": "correlation", "top_k": 1, "chunks": "7,1", "compress": True}
     coded_matmul(files, files, "c.zarr", transpose_b=True, scheduler=stack.scheduler, **options)
