@@ -117,6 +117,7 @@ class Driver:
             wait = _LONGEST_WAIT if alarm is None else min(max(alarm - self.now, 0), _LONGEST_WAIT)
             events = self._events(self._inbox.get(wait))
         self._await_pings(coordinator, tracker)
+        self.recorder.round_ended(coordinator.pool)
         for attempt in list(self._tasks):
             self._inbox.release(self._pop(attempt).key)
 

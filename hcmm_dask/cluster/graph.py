@@ -12,7 +12,7 @@ from distributed import Client, Future
 
 from hcmm_dask.cluster.sealed import sealed
 from hcmm_dask.cluster.terms import Terms
-from hcmm_dask.dispatch.messages import Add, Decode, Multiply, Ping, Survey
+from hcmm_dask.dispatch.messages import Add, Decode, Multiply, Ping, Survey, Unpack
 from hcmm_dask.planning.axis import even_spans
 from hcmm_dask.worker import nodes
 from hcmm_dask.worker.specs import JobSpec, TaskSpec
@@ -102,6 +102,8 @@ class Graph(PinnedGraph):
                 return self._node("add", worker, nodes.add, *common)
             case Survey():
                 return self._node("survey", worker, nodes.survey, *common)
+            case Unpack():
+                return self._node("unpack", worker, nodes.unpack, *common)
         return self._node("check", worker, nodes.check, *common)
 
     def _coded_share(self, worker: str, workspace: Future[Any], spec: TaskSpec) -> Future[Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from itertools import starmap
 
 import numpy as np
 from distributed import Client, span
@@ -17,7 +18,7 @@ from hcmm_dask.dashboard.feed import Feed
 from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.estimates import Estimates
 from hcmm_dask.dispatch.layers import LayeredPolicy
-from hcmm_dask.dispatch.messages import Inspect
+from hcmm_dask.dispatch.messages import Inspect, Unpack
 from hcmm_dask.dispatch.policy import TaskListPolicy
 from hcmm_dask.dispatch.schemes import policy_for
 from hcmm_dask.errors import InputError
@@ -25,7 +26,9 @@ from hcmm_dask.operands.request import Request
 from hcmm_dask.output.encoding import CellFormat
 from hcmm_dask.output.journal import Journal
 from hcmm_dask.output.metadata import INDEX, PRODUCT, product_metadata
-from hcmm_dask.output.target import Output, made_now, timestamp
+from hcmm_dask.output.pieces import DiskFullError, Slot
+from hcmm_dask.output.target import Output, made_now, spare_disk, timestamp
+from hcmm_dask.planning import unpacking
 from hcmm_dask.planning.plan import summarise
 from hcmm_dask.release import RELEASE
 from hcmm_dask.report.progress import Meter, logger
@@ -39,37 +42,57 @@ from hcmm_dask.worker.specs import JobSpec
 class ProductRun:
     def __init__(self, request: Request, output: Output, session: Session, began: float) -> None:
         self._request, self._output, self._session, self._began = request, output, session, began
-        self._plan = session.plan(request, remote_output=output.location.remote)
+        self._planned = partial(session.plan, request, remote_output=output.location.remote)
+        self._plan = self._planned(spare_disk=spare_disk(output.location))
         self._fingerprint = in_background(request.fingerprint)
+        self._name = printable(output.location.name)
 
     def execute(self, prepare: Callable[[Client], None], meter: Meter) -> Report:
         """`prepare` stores operands that are not stored yet, once nothing is left to refuse."""
-        output, client = self._output, self._session.client
+        client = self._session.client
         feed = Feed(client, lambda now: meter.update(now.tiles_done, now.tiles, now.workers))
-        with feed, output.occupied(), span("hcmm-multiply"):
-            self._plan, staged = output.resume_or_begin(self._plan, self._fingerprint.result())
-            plan, name = summarise(self._plan), printable(output.location.name)
-            logger.info("Planned %s\n%s", name, plan)
+        with feed, self._output.occupied(), span("hcmm-multiply"):
+            staged = self._begin()
             self._session.await_profile(self._plan, self._request.options)
             prepare(client)
-            with self._driver() as driver, output.journal() as journal:
-                index = PieceIndex(self._plan.tiling, journal, staged)
+            if unpacking.copies(self._plan.problem):
                 try:
-                    policy = self._policy(driver, index, meter)
-                    resumed, audit = policy.tiles_done, self._request.options.verify
-                    if resumed:
-                        logger.info("Resumed %d of %d tiles", resumed, self._plan.tiling.tiles)
-                    coordinator = Coordinator(policy, Estimates(self._plan), audit=audit)
-                    progress = partial(self._progress, driver, coordinator, policy)
-                    driver.run(coordinator, index, partial(feed.publish_if_due, progress))
-                except InputError:
-                    journal.close()
-                    output.abandon()
-                    raise
-                driver.release()
-                self._commit(index, journal)
-            logger.info("Committed %s after %.1f s", name, driver.now)
-            feed.publish(last := progress())
+                    with self._output.folder_for_copies() as folder:
+                        request = self._request.unpacked(self._plan.problem, folder)
+                        return self._compute(request, staged, feed, meter)
+                except DiskFullError:  # a quota does not show in a disk's free space
+                    logger.info("No room for a copy of the operands, so reading them in place")
+                    self._plan = self._planned(spare_disk=0)
+                    staged = self._begin()
+            return self._compute(self._request, staged, feed, meter)
+
+    def _begin(self) -> dict[Slot, str]:
+        self._plan, staged = self._output.resume_or_begin(self._plan, self._fingerprint.result())
+        logger.info("Planned %s\n%s", self._name, summarise(self._plan))
+        return staged
+
+    def _compute(
+        self, request: Request, staged: dict[Slot, str], feed: Feed, meter: Meter
+    ) -> Report:
+        """`request` is the one whose sources the workers read."""
+        with self._driver(request) as driver, self._output.journal() as journal:
+            index = PieceIndex(self._plan.tiling, journal, staged)
+            try:
+                policy = self._policy(driver, index, meter)
+                if resumed := policy.tiles_done:
+                    logger.info("Resumed %d of %d tiles", resumed, self._plan.tiling.tiles)
+                audit = request.options.verify
+                coordinator = Coordinator(policy, Estimates(self._plan), audit=audit)
+                progress = partial(self._progress, driver, coordinator, policy)
+                driver.run(coordinator, index, partial(feed.publish_if_due, progress))
+            except InputError:
+                journal.close()
+                self._output.abandon()
+                raise
+            driver.release()
+            self._commit(index, journal)
+        logger.info("Committed %s after %.1f s", self._name, driver.now)
+        feed.publish(last := progress())
         report = Report(
             output=last.output,
             seconds=driver.now,
@@ -79,7 +102,7 @@ class ProductRun:
             error_bound=index.error_bound,
             bytes_read=index.bytes_read,
             bytes_written=index.bytes_written,
-            plan=plan,
+            plan=summarise(self._plan),
             workers=last.workers,
             layers=last.layers,
             timeline=tuple(driver.recorder.timeline),
@@ -90,8 +113,8 @@ class ProductRun:
         self._session.learn(report)
         return report
 
-    def _driver(self) -> Driver:
-        job = JobSpec.of(self._plan, self._request, self._output.pieces)
+    def _driver(self, request: Request) -> Driver:
+        job = JobSpec.of(self._plan, request, self._output.pieces)
         graph = Graph(
             self._session.client,
             self._session.terms,
@@ -99,16 +122,19 @@ class ProductRun:
             self._session.context,
             self._plan.encoded_bytes,
         )
-        return self._session.driver(graph, self._request.options, self._began)
+        return self._session.driver(graph, request.options, self._began)
 
     def _policy(self, driver: Driver, index: PieceIndex, meter: Meter) -> LayeredPolicy:
-        """For what is left, once earlier pieces are inspected and the rows surveyed."""
+        """For what is left, once earlier pieces are inspected, copies written and rows surveyed."""
         estimate = Estimates(self._plan)
         if staged := index.finished_tiles():
             driver.run(Coordinator(TaskListPolicy(map(Inspect, staged)), estimate), index)
+        done = sum(map(len, index.finished_tiles().values()))
+        tell = partial(meter.update, done, self._plan.tiling.tiles)
+        if copying := unpacking.tasks(self._plan.problem, self._plan.resources.lanes):
+            driver.run(Coordinator(TaskListPolicy(starmap(Unpack, copying)), estimate), index, tell)
         if needs_survey(self._plan, self._request.options.verify):
-            survey, done = SurveyResults(self._plan), sum(map(len, index.finished_tiles().values()))
-            tell = partial(meter.update, done, self._plan.tiling.tiles)
+            survey = SurveyResults(self._plan)
             driver.run(Coordinator(TaskListPolicy(survey.works), estimate), survey, tell)
             index.survey = survey
             index.bytes_read += survey.bytes_read

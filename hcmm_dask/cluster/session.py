@@ -61,8 +61,12 @@ class Session:
         self.workers = wait_for_workers(self.client, timeout, self.terms)
         return resources_of(self.workers.values())
 
-    def plan(self, request: Request, *, remote_output: bool) -> ExecutionPlan:
-        problem = replace(request.problem, remote_output=remote_output, rates=self.rates)
+    def plan(
+        self, request: Request, *, remote_output: bool, spare_disk: float = 0
+    ) -> ExecutionPlan:
+        problem = replace(
+            request.problem, remote_output=remote_output, spare_disk=spare_disk, rates=self.rates
+        )
         self._require_room(request.options.timeout)
         resources = resources_of(self.workers.values(), self._expected(problem, request.options))
         return make_plan(problem, resources, request.strategy)

@@ -7,9 +7,19 @@ from functools import partial
 
 from hcmm_dask.coding.checking import GROUP
 from hcmm_dask.coding.codes import Share
-from hcmm_dask.dispatch.messages import Add, Audit, Decode, Inspect, Multiply, Survey, Verify, Work
+from hcmm_dask.dispatch.messages import (
+    Add,
+    Audit,
+    Decode,
+    Inspect,
+    Multiply,
+    Survey,
+    Unpack,
+    Verify,
+    Work,
+)
 from hcmm_dask.numerics.precision import widest
-from hcmm_dask.planning import costs
+from hcmm_dask.planning import costs, unpacking
 from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.planner import ExecutionPlan
 from hcmm_dask.planning.tiling import Region
@@ -24,6 +34,7 @@ class Estimates:
         self._depth, self._rates = plan.problem.depth, plan.problem.rates
         self._arithmetic = partial(costs.tile_seconds, plan.problem)
         self._transfer = partial(costs.transfer_seconds, plan.problem)
+        self._unpacking = partial(unpacking.cost, plan.problem)
         self._left, self._right = plan.readings
         self._probed = plan.problem.codable and plan.stack == 1
         self._wide = widest(self._precision.coded)
@@ -64,6 +75,8 @@ class Estimates:
                 return Cost(
                     size * (self._right if right else self._left), summing, self._rates.task
                 )
+            case Unpack(right=right, files=files):
+                return self._unpacking(right, len(files))
         return Cost()
 
     def _plain(self, share: Share) -> Cost:

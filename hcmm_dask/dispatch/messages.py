@@ -91,11 +91,19 @@ class Survey:
 
 
 @dataclass(frozen=True, slots=True)
+class Unpack:
+    """Write some files of the plain copy of A, or of B."""
+
+    right: bool
+    files: range
+
+
+@dataclass(frozen=True, slots=True)
 class Ping:
     """Do nothing, which shows that a worker is alive and has a free thread."""
 
 
-Work = Multiply | Decode | Add | Audit | Inspect | Verify | Survey | Ping
+Work = Multiply | Decode | Add | Audit | Inspect | Verify | Survey | Unpack | Ping
 
 
 @dataclass(frozen=True, slots=True)

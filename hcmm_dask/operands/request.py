@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import dask
 import numpy as np
 
 from hcmm_dask.errors import InputError, warn
@@ -17,6 +18,7 @@ from hcmm_dask.numerics.moments import Measure
 from hcmm_dask.numerics.precision import DType, Precision, choose_precision
 from hcmm_dask.operands.contraction import Contraction, contract
 from hcmm_dask.operands.opening import open_operands
+from hcmm_dask.operands.unpacked import Unpacked
 from hcmm_dask.options import Chunks, Options
 from hcmm_dask.output.metadata import INDEX, PRODUCT, Labels, labels_digest
 from hcmm_dask.planning.axis import Shape
@@ -26,10 +28,12 @@ from hcmm_dask.planning.problem import Problem, StoredLayout
 from hcmm_dask.sources.raw import GAP_BYTES
 from hcmm_dask.sources.source import Side
 from hcmm_dask.sources.sparse import sparse_bytes
+from hcmm_dask.storage.locations import Location
 from hcmm_dask.storage.threads import thread_map
 
 RANK = "rank"
 """The last dimension of a result of `top_k`."""
+_SOME_FOLDER = Location("/")  # a copy's layout is the same in any
 
 
 @dataclass(frozen=True)
@@ -98,6 +102,16 @@ class Request:
         labels = labels_digest(self.contraction)
         text = json.dumps([stored, axes, labels, self.settings], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()
+
+    def unpacked(self, problem: Problem, folder: Location) -> Request:
+        """Reading the copies that a plan's `problem` counts on, which are yet to be written."""
+        left, right = self.contraction.left, self.contraction.right
+        if problem.left.packed:
+            left = replace(left, source=Unpacked(left.source, folder, "a"))
+        if problem.right.packed:
+            copy = left.source if problem.one_source else Unpacked(right.source, folder, "b")
+            right = replace(right, source=copy)
+        return replace(self, contraction=replace(self.contraction, left=left, right=right))
 
     def close(self) -> None:
         for side in (self.contraction.left, self.contraction.right):
@@ -175,7 +189,17 @@ def _problem(
         kernel = PairwiseKernel(measure.name == "correlation")
     elif left.source.density is not None or right.source.density is not None:
         kernel = SparseKernel()
-    rows, columns = (_stored(side, precision, kernel, measure) for side in (left, right))
+    # An audit takes no worker's word, and a copy would be one.
+    may_unpack = dask.config.get("hcmm.unpack", True) and not options.verify
+
+    def layout(side: Side) -> StoredLayout:
+        stored = _stored(side, precision, kernel, measure)
+        if not (may_unpack and stored.cacheable):
+            return stored
+        copy = replace(side, source=Unpacked(side.source, _SOME_FOLDER))
+        return replace(stored, plain=_stored(copy, precision, kernel, measure))
+
+    rows, columns = layout(left), layout(right)
     if chunks is not None:
         split = len(left.outer)
         own = (1,) * (len(right.outer) - contraction.batch) if options.top_k else chunks[split:]

@@ -15,8 +15,9 @@ import filelock
 from hcmm_dask.errors import InputError, StorageError
 from hcmm_dask.output.stage import JOURNAL, MANIFEST, PIECES, Stage
 from hcmm_dask.planning.plan import format_size
+from hcmm_dask.storage.locations import Location
 
-_LOCK, _OLD, _TRASH = "lock", "old", "trash"
+_LOCK, _OLD, _TRASH, _UNPACKED = "lock", "old", "trash", "unpacked"
 _SOFT_LOCK = "lock.pid"
 _WITHOUT_FLOCK = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP  # as Lustre and some NFS mounts say
 
@@ -27,14 +28,28 @@ class LocalStage(Stage):
         return Path(self.root.url)
 
     def require_space(self, size: int) -> None:
-        with self._explained("reach"):
-            existing = next(path for path in (self._folder, *self._folder.parents) if path.exists())
-            free = shutil.disk_usage(existing).free
-        if size > free:
+        if size > (free := self.free_bytes()):
             raise StorageError(
                 f"{self.output.name} needs {format_size(size)}, but its disk has "
                 f"{format_size(free)} free; free some space or choose another output"
             )
+
+    def free_bytes(self) -> int:
+        with self._explained("reach"):
+            existing = next(path for path in (self._folder, *self._folder.parents) if path.exists())
+            return shutil.disk_usage(existing).free
+
+    @contextmanager
+    def folder_for_copies(self) -> Iterator[Location]:
+        """Of this run's own, so that an earlier run's late worker cannot write into it."""
+        folder = self.root / f"{_UNPACKED}/{uuid.uuid4().hex}"
+        with self._explained("stage"):
+            Path(folder.url).mkdir(parents=True)
+        try:
+            yield folder
+        finally:
+            with suppress(OSError):  # the next run clears what is left
+                self._discard(_UNPACKED)
 
     def _is_vacant(self) -> bool:
         output = Path(self.output.url)
@@ -62,7 +77,7 @@ class LocalStage(Stage):
                 # A run that died between the two renames of its commit left the old product here.
                 if (self._folder / _OLD).exists() and self._is_vacant():
                     (self._folder / _OLD).rename(self.output.url)
-                self._discard(_OLD)
+                self._discard(_OLD, _UNPACKED)
                 for name in (PIECES, JOURNAL):
                     (self._folder / name).mkdir(exist_ok=True)
             yield

@@ -141,27 +141,9 @@ class PieceStore:
             data = b"".join(block.data for block in blocks)
             self._uploads.append(partial(self._upload, name, data))
         else:
-            self._folder.attempt("write", name, lambda: self._store(name, blocks))
+            self._folder.attempt("write", name, lambda: write_file(self._folder, name, blocks))
         self.bytes_written += sum(map(len, blocks))
         return name
-
-    def _store(self, name: str, blocks: list[Array]) -> None:
-        path = self._folder.path(name)
-        try:
-            with open(path, "wb") as file:  # noqa: PTH123 (a Path costs more than a small write)
-                file.writelines(block.data for block in blocks)
-        except FileNotFoundError:
-            raise StorageError(
-                f"a worker cannot see {self._folder.name}; "
-                "put the output on storage that the client and all workers share"
-            ) from None
-        except OSError as error:
-            if error.errno in (errno.ENOSPC, errno.EDQUOT):
-                raise DiskFullError(
-                    f"no space is left for {self._folder.name}; "
-                    "free some and run the same call again to resume"
-                ) from None
-            raise
 
     def _upload(self, name: str, data: bytes) -> None:
         """An object store takes a piece even where there is no stage, so look for one too."""
@@ -174,6 +156,25 @@ class PieceStore:
                 f"a worker cannot see {stage.name}; "
                 "put the output on storage that the client and all workers share"
             )
+
+
+def write_file(folder: Location, name: str, blocks: list[Array]) -> None:
+    path = folder.path(name)
+    try:
+        with open(path, "wb") as file:  # noqa: PTH123 (a Path costs more than a small write)
+            file.writelines(block.data for block in blocks)
+    except FileNotFoundError:
+        raise StorageError(
+            f"a worker cannot see {folder.name}; "
+            "put the output on storage that the client and all workers share"
+        ) from None
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise DiskFullError(
+                f"no space is left for {folder.name}; "
+                "free some and run the same call again to resume"
+            ) from None
+        raise
 
 
 def with_checksum(blocks: list[Array]) -> list[Array]:

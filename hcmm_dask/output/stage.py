@@ -4,6 +4,7 @@
         manifest.json    the format, a fingerprint of the inputs and options, and the tiling
         pieces/          whatever workers have written
         journal/         which of those count
+        unpacked/        plain copies of operands, which no later run reads
 
 The output itself is touched only by `commit`, and only by the driver.
 """

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import PurePosixPath
@@ -46,6 +48,10 @@ class Output:
         if self._stage.manifest() is None:
             self._stage.require_space(size)
 
+    def folder_for_copies(self) -> AbstractContextManager[Location]:
+        assert isinstance(self._stage, LocalStage)
+        return self._stage.folder_for_copies()
+
     def resume_or_begin(
         self, plan: ExecutionPlan, fingerprint: str
     ) -> tuple[ExecutionPlan, dict[Slot, str]]:
@@ -54,8 +60,9 @@ class Output:
         if manifest is not None and manifest.fingerprint == fingerprint:
             earlier = replace(plan, profile=manifest.profile, tiling=manifest.tiling)
             room = max(plan.resources.memory_per_lane, plan.memory_per_lane)
-            if earlier.memory_per_lane <= room and earlier.inaccuracy() is None:
-                return earlier, self._stage.resume()
+            suits = earlier.memory_per_lane <= room and earlier.inaccuracy() is None
+            if suits and (staged := self._stage.resume()):
+                return earlier, staged
         self._stage.begin(Manifest(fingerprint, plan.profile, plan.tiling))
         self._stage.require_space(plan.disk_bytes)
         return plan, {}
@@ -77,6 +84,13 @@ class Output:
                 )
 
         self._stage.commit(chunks, objects, approve)
+
+
+def spare_disk(output: Location | None) -> float:
+    """What a run with copies may take: half of what is free. None is an output not yet named."""
+    if output is None:
+        return math.inf
+    return 0 if output.remote else LocalStage(output, overwrite=False).free_bytes() / 2
 
 
 def output_location(out: object, storage_options: Mapping[str, Any]) -> Location:

@@ -20,6 +20,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from hcmm_dask.planning import costs
 from hcmm_dask.planning.axis import Axis, Shape, even_spans, fit_block
@@ -65,13 +66,26 @@ class _Choice:
 
 def grid_tiling(problem: Problem, resources: Resources) -> Tiling:
     """The tiling that is expected to finish first, of those that fit in memory."""
-    if problem.left.size < problem.right.size and not problem.batch:
+    if _is_wide(problem):
         return grid_tiling(problem.transposed(), resources).transposed()
+    return _lay_out(_best(problem, resources), problem, resources.lanes)
+
+
+def expected_seconds(problem: Problem, resources: Resources) -> float:
+    """With that tiling."""
+    return _best(problem.transposed() if _is_wide(problem) else problem, resources).score
+
+
+def _is_wide(problem: Problem) -> bool:
+    return problem.left.size < problem.right.size and not problem.batch
+
+
+@lru_cache(maxsize=8)
+def _best(problem: Problem, resources: Resources) -> _Choice:
     choices = list(_choices(problem, resources))
     leanest = min(choice.memory for choice in choices)
     room = max(costs.room(problem, resources.memory_per_lane), _ABOVE_LEANEST * leanest)
-    best = min((choice for choice in choices if choice.memory <= room), key=lambda x: x.score)
-    return _lay_out(best, problem, resources.lanes)
+    return min((choice for choice in choices if choice.memory <= room), key=lambda x: x.score)
 
 
 def _choices(problem: Problem, resources: Resources) -> Iterator[_Choice]:

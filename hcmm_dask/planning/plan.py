@@ -7,6 +7,7 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from hcmm_dask.planning import unpacking
 from hcmm_dask.planning.planner import ExecutionPlan
 from hcmm_dask.planning.problem import FIXED_SCHEMES, IDLE_WORKER_BYTES
 from hcmm_dask.planning.tiling import Layer
@@ -46,6 +47,8 @@ class Plan:
     bytes_written: int
     peak_memory: int
     """Of one worker process."""
+    unpacked_bytes: int = 0
+    """The part of `bytes_written` that is a temporary plain copy of operands."""
 
     def to_dict(self) -> dict[str, Any]:
         return {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(self).items()}
@@ -68,13 +71,14 @@ def plan_rows(plan: Plan) -> list[tuple[str, str]]:
     half = "; the other half is mirrored" if plan.symmetric else ""
     size, read, written = map(format_size, (plan.result_bytes, plan.bytes_read, plan.bytes_written))
     threads, layers = counted(plan.threads, "thread"), counted(plan.layers, "layer")
+    copy = f", of which {format_size(plan.unpacked_bytes)} is a temporary copy of operands"
     return [
         ("Product", f"{shape} {plan.dtype}, {size}, {counted(plan.inner, 'term')} an entry"),
         ("Scheme", f"{plan.scheme}{code}{profile}, tolerance {plan.tolerance:g}"),
         ("Tiles", f"{plan.tiles:,} of up to {tile} in {layers}{parts}{half}"),
         ("Workers", f"{plan.workers:,} with {threads}; {plan.losses_tolerated:,} may be lost"),
         ("Work", f"{plan.overhead:.2f} × the arithmetic of an uncoded product"),
-        ("Storage", f"reads {read}, writes {written}"),
+        ("Storage", f"reads {read}, writes {written}{copy if plan.unpacked_bytes else ''}"),
         ("Memory", f"at most {format_size(plan.peak_memory)} a worker"),
     ]
 
@@ -128,6 +132,7 @@ def summarise(execution: ExecutionPlan) -> Plan:
         bytes_read=_bytes_read(execution),
         bytes_written=execution.disk_bytes + (shares if tiling.gathered else 0),
         peak_memory=IDLE_WORKER_BYTES + resources.threads * execution.memory_per_lane,
+        unpacked_bytes=unpacking.disk_bytes(problem),
     )
 
 
@@ -143,7 +148,7 @@ def _bytes_read(execution: ExecutionPlan) -> int:
             for side in sides
             if not (side.cacheable and reuse.cache_bytes)
         )
-    return round(size)
+    return round(size) + unpacking.disk_bytes(problem)
 
 
 def _gathered_reading(execution: ExecutionPlan, layer: Layer) -> int:

@@ -11,7 +11,7 @@ from hcmm_dask.coding.decoding import STACK_BYTES
 from hcmm_dask.coding.solving import ERROR_FACTOR, solve
 from hcmm_dask.errors import InputError
 from hcmm_dask.numerics.precision import epsilon, widest
-from hcmm_dask.planning import costs
+from hcmm_dask.planning import costs, unpacking
 from hcmm_dask.planning.axis import Axis
 from hcmm_dask.planning.grid import LARGEST_TILE, grid_tiling
 from hcmm_dask.planning.problem import FIXED_SCHEMES, INDEX_BYTES, Problem, Resources, Scheme
@@ -132,7 +132,7 @@ class ExecutionPlan:
         """The most that one thread holds at a time."""
         if self.tiling.gathered:
             return self._memory(2 * max(layer.grid.tiles for layer in self.tiling.layers))
-        return self._memory(self.parity_limit)
+        return max(self._memory(self.parity_limit), unpacking.memory_bytes(self.problem))
 
     def is_accurate(self, layer: int, coded: tuple[Share, ...], missing: tuple[int, ...]) -> bool:
         recipe = solve(self.code, self.tiling.layers[layer].grid, coded, missing)
@@ -158,7 +158,7 @@ class ExecutionPlan:
 
     @property
     def disk_bytes(self) -> int:
-        """The chunks and the partial sums, which are all on disk just before the commit."""
+        """The chunks, partial sums and copies, which are all on disk before the commit."""
         tiling, precision = self.tiling, self.problem.precision
         rows, columns = tiling.rows, tiling.columns
         if tiling.kept:
@@ -169,7 +169,8 @@ class ExecutionPlan:
         partial = (
             sum(math.prod(x.region.shape) for x in tiling.layers) if len(tiling.parts) > 1 else 0
         )
-        return padded * precision.result.itemsize + partial * precision.partial.itemsize
+        copies = unpacking.disk_bytes(self.problem)
+        return padded * precision.result.itemsize + partial * precision.partial.itemsize + copies
 
     @property
     def input_epsilon(self) -> float:
@@ -239,7 +240,8 @@ def _planned(problem: Problem, resources: Resources, strategy: Strategy) -> Exec
         )
     if strategy.profile is None and not strategy.always_decoded:
         tiling = (sweep_tiling if problem.kept else grid_tiling)(problem, resources)
-        return ExecutionPlan(problem, resources, strategy.scheme, code, None, tiling)
+        plan = ExecutionPlan(problem, resources, strategy.scheme, code, None, tiling)
+        return _unpacked_if_faster(plan)
     refusals = []
     for profile in _profiles(problem, resources, strategy):
         plan = _in_strips(problem, resources, strategy, code, profile)
@@ -247,6 +249,13 @@ def _planned(problem: Problem, resources: Resources, strategy: Strategy) -> Exec
             return plan
         refusals.append(refusal)
     raise refusals[-1]
+
+
+def _unpacked_if_faster(plan: ExecutionPlan) -> ExecutionPlan:
+    if (problem := unpacking.with_copies(plan.problem, plan.resources)) is None:
+        return plan
+    other = replace(plan, problem=problem, tiling=grid_tiling(problem, plan.resources))
+    return other if other.disk_bytes <= max(problem.spare_disk, plan.disk_bytes) else plan
 
 
 def _empty_tiling(problem: Problem) -> Tiling:

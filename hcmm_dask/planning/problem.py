@@ -44,6 +44,10 @@ class StoredLayout:
     """The part of its elements that are stored, if it is read as sparse."""
     unit: Shape | None = None
     """The output's chunks along `outer`, if the user chose them. A tile cuts none."""
+    plain: StoredLayout | None = None
+    """What an unpacked copy would be like, if one may be made."""
+    packed: StoredLayout | None = None
+    """The operand itself, if this is its unpacked copy."""
 
     @property
     def cacheable(self) -> bool:
@@ -96,6 +100,8 @@ class Problem:
     compressed: bool = False
     """Whether the output is."""
     measure: Measure = field(default_factory=Measure)
+    spare_disk: float = 0
+    """The bytes that a run with unpacked copies may write."""
 
     @property
     def columns(self) -> StoredLayout:

@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping
 
 from hcmm_dask.dispatch.layers import LayeredPolicy
-from hcmm_dask.dispatch.messages import Add, Decode, Multiply, Ping, Start
+from hcmm_dask.dispatch.messages import Add, Decode, Multiply, Ping, Start, Unpack
 from hcmm_dask.dispatch.workers import Pool, Worker, WorkerStatus
 from hcmm_dask.report.records import (
     LayerReport,
@@ -28,6 +28,15 @@ class Recorder:
         self._shares: Counter[str] = Counter()
         self._busy: defaultdict[str, float] = defaultdict(float)
         self._watched: defaultdict[str, float] = defaultdict(float)
+        self._earlier: dict[str, Worker] = {}
+
+    def round_ended(self, pool: Pool) -> None:
+        """The next round of tasks knows nothing of a worker that was lost or failed in this."""
+        self._earlier |= {
+            address: worker
+            for address, worker in pool.workers.items()
+            if worker.status is WorkerStatus.GONE or worker.failures
+        }
 
     def task(
         self, order: Start, start: float, stop: float, outcome: TaskOutcome, encoding: float = 0.0
@@ -49,10 +58,11 @@ class Recorder:
         paces = [worker.pace for worker in pool.workers.values() if worker.pace is not None]
         median = statistics.median_low(paces) if paces else 1.0
         reports = []
-        for address, worker in pool.workers.items():
+        for address, worker in (self._earlier | pool.workers).items():
             speed = None if worker.pace is None else median / worker.pace
             judged = speed if self._watched[address] >= _SECONDS_TO_JUDGE else None
-            trouble = _trouble(worker, judged)
+            earlier = self._earlier.get(address, worker)
+            trouble = _trouble(worker, judged) or _trouble(earlier, None)
             if trouble == "unresponsive" and not self._shares[address]:
                 speed = None
             reports.append(
@@ -64,7 +74,7 @@ class Recorder:
                     busy_seconds=self._busy[address],
                     speed=speed,
                     trouble=trouble,
-                    cause=worker.cause,
+                    cause=worker.cause or earlier.cause,
                 )
             )
         return tuple(sorted(reports, key=lambda report: (len(report.name), report.name)))
@@ -93,6 +103,8 @@ def _describe(order: Start) -> tuple[TaskKind, int | None]:
             return "decode", layer
         case Add():
             return "add", None
+        case Unpack():
+            return "unpack", None
     return "check", None
 
 

@@ -9,7 +9,7 @@ from typing import Literal
 from hcmm_dask.planning.plan import Plan
 
 Trouble = Literal["slow", "stalled", "unresponsive", "failing", "lost", "wrong"]
-TaskKind = Literal["plain", "coded", "decode", "add", "check"]
+TaskKind = Literal["plain", "coded", "decode", "add", "check", "unpack"]
 TaskOutcome = Literal["kept", "abandoned", "failed"]
 
 

@@ -20,6 +20,7 @@ from hcmm_dask.numerics.moments import Moments
 from hcmm_dask.numerics.precision import DType
 from hcmm_dask.numerics.selection import Selection
 from hcmm_dask.numerics.sums import mirrored
+from hcmm_dask.operands.unpacked import Unpacked
 from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.tiling import Layer, Region
 from hcmm_dask.sources.matrix import Matrix
@@ -28,7 +29,7 @@ from hcmm_dask.worker.panels import Panel
 from hcmm_dask.worker.specs import JobSpec, TaskResult, TaskSpec
 from hcmm_dask.worker.workspace import Workspace
 
-Step = Literal["encode", "multiply", "decode", "add", "write", "check"]
+Step = Literal["unpack", "encode", "multiply", "decode", "add", "write", "check"]
 
 _ROWS_REMEMBERED = 2**17  # of which a worker keeps the moments
 
@@ -125,6 +126,17 @@ class TaskContext:
                 remembered.clear()
             found = remembered[matrix, rows] = self.survey(matrix, rows, range(matrix.inner.size))
         return found
+
+    def unpack(self, copy: Unpacked, files: range) -> None:
+        buffer = copy.buffer()
+        for number in files:
+            start = time.perf_counter()
+            with self.step("unpack"):
+                copy.decode(number, buffer)
+            self._reading += time.perf_counter() - start
+            with self._write_step():
+                copy.write(number, buffer)
+        self.result.bytes_read = self.result.bytes_written = len(files) * buffer.nbytes
 
     def hold_panel(self, region: Region) -> None:
         """Keep the panel that the next tile will share."""

@@ -23,11 +23,12 @@ import numpy as np
 from hcmm_dask.coding import decoding
 from hcmm_dask.coding.codes import Share
 from hcmm_dask.coding.solving import solve
-from hcmm_dask.dispatch.messages import Add, Decode, Multiply, Survey
+from hcmm_dask.dispatch.messages import Add, Decode, Multiply, Survey, Unpack
 from hcmm_dask.errors import HcmmError
 from hcmm_dask.numerics.buffers import Array, Buffers
 from hcmm_dask.numerics.moments import Moments
 from hcmm_dask.numerics.sums import FloatSum, add_partials
+from hcmm_dask.operands.unpacked import Unpacked
 from hcmm_dask.output.cells import window
 from hcmm_dask.planning.tiling import Region
 from hcmm_dask.worker import selecting
@@ -157,6 +158,18 @@ def survey(workspace: Workspace, spec: TaskSpec) -> TaskResult | Failure:
         with task.step("check"):
             each = [task.survey(matrix, rows, work.span) for rows in blocks]
         task.result.moments = Moments(*map(np.concatenate, zip(*each, strict=True)))
+        return task.result
+
+    return _guarded(workspace, spec, TaskResult(), run)
+
+
+def unpack(workspace: Workspace, spec: TaskSpec) -> TaskResult | Failure:
+    def run(task: TaskContext) -> TaskResult:
+        work = spec.work
+        assert isinstance(work, Unpack)
+        copy = (task.job.right if work.right else task.job.left).side.source
+        assert isinstance(copy, Unpacked)
+        task.unpack(copy, work.files)
         return task.result
 
     return _guarded(workspace, spec, TaskResult(), run)
