@@ -143,14 +143,16 @@ def test_a_decomposition_runs_and_is_then_up_to_date(stack):
 
 
 @pytest.mark.usefixtures("here")
-def test_a_run_does_a_whole_job_and_logs_its_progress(stack, caplog, monkeypatch):
-    monkeypatch.setattr(logging.getLogger("prefect.task_runs"), "handlers", [caplog.handler])
+def test_a_run_does_a_whole_job_and_logs_its_progress(stack, monkeypatch):
+    logged = []  # by a filter, since Prefect replaces the handlers when its first flow starts
+    note = [lambda record: logged.append(record.getMessage()) or True]
+    monkeypatch.setattr(logging.getLogger("prefect.task_runs"), "filters", note)
     files = [str(stack.folder / f"inputs/{name}.zarr") for name in ("north", "south")]
     options = {"measure": "correlation", "top_k": 1, "chunks": "7,1", "compress": True}
     coded_matmul(files, files, "c.zarr", transpose_b=True, scheduler=stack.scheduler, **options)
     index = zarr.open_array("c.zarr/index")
     assert (index.chunks, index[:, 0].tolist()) == ((7, 1), list(range(2 * len(A))))
-    assert re.search(r" 0% after.* 100% after", caplog.text, re.DOTALL)
+    assert re.search(r" 0% after.* 100% after", " ".join(["", *logged]), re.DOTALL)
 
 
 @pytest.mark.usefixtures("here")
