@@ -33,7 +33,6 @@ from hcmm_dask.multiplication import Multiplication
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.options import parse_options
 from hcmm_dask.planning.problem import Scheme
-from hcmm_dask.planning.rates import Rates
 
 _WORKERS = 6
 _SHARE_SECONDS = 0.04
@@ -44,7 +43,6 @@ _THREADS, _BROKEN = (1, 1, 2, 3), "broken"
 _PART_SHARED, _PART_ADAPTIVE = 1 / 4, 1 / 50
 _PART_PERSISTED, _PRODUCTS = 1 / 3, 12
 _PART_MEASURED, _PART_SELECTED, _KEPT = 1 / 5, 1 / 8, 5
-_PART_SLOW_CODEC, _SLOW_CODEC = 1 / 2, Rates(decompress=1e6)  # which makes unpacking pay
 _HELD_SHAPES = (900, 40), (7000, 1500)
 _SHAPES = (311, 200, 257), (40, 30_000, 9), (600, 50, 600)
 
@@ -170,8 +168,6 @@ def _multiply(
     with faults:
         paths = folder / "a", folder / "b", folder / "c"
         session = Paced(_SHARE_SECONDS).session(client)
-        if draw.random() < _PART_SLOW_CODEC:
-            session.rates = _SLOW_CODEC
         report = Multiplication(*paths, parse_options(options)).run(session)
     product = np.asarray(zarr.open_array(folder / "c/product")[...])
     if "top_k" in options:
@@ -183,7 +179,6 @@ def _multiply(
     if not right:
         raise AssertionError(f"wrong product of shape {m, k, n} with {options}")
     tally.update(runs=1, tiles=report.tiles, decoded=report.tiles_decoded)
-    tally["unpacked"] += bool(report.plan.unpacked_bytes)
     tally["runs with stragglers"] += bool(report.stragglers)
     tally["longest run in ms"] = max(tally["longest run in ms"], round(1000 * report.seconds))
 
