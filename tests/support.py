@@ -1,13 +1,23 @@
 """Helpers for tests that multiply on real workers."""
 
+import logging
+import tempfile
 import time
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import pytest
 import zarr
 
 from hcmm_dask.cluster.connection import connected
+from hcmm_dask.dashboard import feed
+from hcmm_dask.lab.testing.faults import Hooks
 from hcmm_dask.multiplication import Multiplication
 from hcmm_dask.options import parse_options
+from hcmm_dask.report.progress import logger
 
 
 def store(path, values, chunks="auto", **settings):
@@ -44,6 +54,60 @@ def multiply_with(hooks, a, b, out, client, observer=None, **options):
     parsed = parse_options({"timeout": 60, "progress": observer, **options})
     with connected(client) as own:
         return Multiplication(a, b, out, parsed).run(hooks.session(own) if hooks else own)
+
+
+def seeing_every_event():
+    """A few times a second is too seldom for an observer that must catch a short job midway."""
+    return mock.patch.multiple(feed, _SECONDS_BETWEEN_SNAPSHOTS=0, _SECONDS_A_ROW=0)
+
+
+@contextmanager
+def interrupted(tiles=1):
+    """Gives an observer that stops the job as Ctrl-C would, once so many tiles are done."""
+
+    def observer(progress):
+        if progress.done >= tiles:
+            assert progress.done < progress.total, "the job has too few tiles to be interrupted"
+            raise KeyboardInterrupt
+
+    with seeing_every_event(), pytest.raises(KeyboardInterrupt, match="the same call resumes"):
+        yield observer
+
+
+@dataclass(frozen=True)
+class Gated(Hooks):
+    """No result is written before the file `gate` exists."""
+
+    gate: Path
+
+    @contextmanager
+    def around(self, step, work, checkpoint):
+        while step == "write" and not self.gate.exists():
+            checkpoint()
+            time.sleep(0.01)
+        yield
+
+
+@contextmanager
+def held_until_logged(words):
+    """Gives hooks under which a job cannot end before it has logged these words.
+
+    A job waits for no worker, so without them it may be over before it hears of one's trouble.
+    """
+
+    def open_gate(record):
+        if words in record.getMessage():
+            gate.touch()
+        return True
+
+    level = logger.level
+    with tempfile.TemporaryDirectory() as folder, mock.patch.object(logger, "filters", [open_gate]):
+        gate = Path(folder, "gate")
+        logger.setLevel(logging.INFO)
+        try:
+            yield Gated(gate)
+        finally:
+            logger.setLevel(level)
 
 
 def eventually(condition, seconds=60):

@@ -14,9 +14,11 @@ from tests.support import (
     assert_within_tolerance,
     eventually,
     gaussian,
+    held_until_logged,
     load,
     multiply_with,
     names,
+    seeing_every_event,
     store,
 )
 
@@ -114,9 +116,10 @@ def test_a_worker_dies_while_it_decodes(client, paths, tmp_path):
 def test_one_two_then_all_but_one_are_killed(workers, paths, options):
     victims = names(workers)[1:]
     observers = [once_past(4 * n + 1, lambda v=v: workers.kill(v)) for n, v in enumerate(victims)]
-    report = multiply_with(
-        Paced(0.25), *paths, workers.client, lambda p: [each(p) for each in observers], **options
-    )
+    with seeing_every_event():
+        report = multiply_with(
+            Paced(0.25), *paths, workers.client, lambda p: [one(p) for one in observers], **options
+        )
     assert_within_tolerance(load(paths[2]), A, B)
     assert [troubles(report)[victim] for victim in victims] == ["lost"] * 3
 
@@ -152,8 +155,9 @@ def test_a_worker_pauses_and_another_retires(workers, paths):
 
 @pytest.mark.parametrize("options", [MANY_TILES, DECODED])
 def test_a_worker_whose_reads_always_fail(client, paths, tmp_path, options):
-    strike = Strike("multiply", "fail", tmp_path / "victim", Paced(0.05))
-    report = multiply_with(strike, *paths, client, **options)
+    with held_until_logged("is failing") as hooks:
+        strike = Strike("multiply", "fail", tmp_path / "victim", hooks)
+        report = multiply_with(strike, *paths, client, **options)
     assert_within_tolerance(load(paths[2]), A, B)
     assert troubles(report)[strike.victim] == "failing"
 

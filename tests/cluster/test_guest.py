@@ -15,7 +15,15 @@ import hcmm_dask as hcmm
 from hcmm_dask.lab.testing.faults import Hooks, Paced
 from hcmm_dask.worker.nodes import PartialShare
 from hcmm_dask.worker.workspace import ThreadState, Workspace
-from tests.support import assert_within_tolerance, eventually, gaussian, load, multiply_with, store
+from tests.support import (
+    assert_within_tolerance,
+    eventually,
+    gaussian,
+    load,
+    multiply_with,
+    seeing_every_event,
+    store,
+)
 
 A, B = gaussian(400, 300), gaussian(300, 360)
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
@@ -55,7 +63,7 @@ def test_nothing_of_ours_stays(client, operands, tmp_path, ending, code):
     scheduler = client.run_on_scheduler(on_scheduler)
     arguments = Paced(0.1), *operands, tmp_path / "c", client, observer
     if ending:
-        with pytest.raises(ending):
+        with seeing_every_event(), pytest.raises(ending):
             multiply_with(*arguments, profile=(4,) * 8, code=code)
     else:
         multiply_with(*arguments, profile=(4,) * 2, code=code)

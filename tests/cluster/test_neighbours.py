@@ -11,15 +11,16 @@ import numpy as np
 import pytest
 import xarray
 
-import hcmm_dask as hcmm
-from hcmm_dask.lab.testing.faults import Paced
 from tests.support import (
     assert_within_tolerance,
     eventually,
     gaussian,
+    held_until_logged,
+    interrupted,
     load,
     multiply_with,
     names,
+    seeing_every_event,
     store,
 )
 
@@ -41,7 +42,8 @@ def test_workers_open_a_file_with_xarray_during_and_after_a_job(client, tmp_path
             totals.extend(client.run(total_by_xarray, path).values())
 
     b = store(tmp_path / "b", B)
-    multiply_with(Paced(0.3), path, b, tmp_path / "c", client, observer, profile=(4, 4, 4))
+    with seeing_every_event():
+        multiply_with(None, path, b, tmp_path / "c", client, observer, profile=(4, 4, 4))
     totals.extend(client.run(total_by_xarray, path).values())
     assert totals == pytest.approx([A.sum()] * 8)
     assert_within_tolerance(load(tmp_path / "c"), A, B)
@@ -76,8 +78,9 @@ def bare(workers, tmp_path):
 def test_a_worker_without_the_package_is_left_alone_and_named(client, bare, tmp_path):
     store(tmp_path / "a", A)
     a = f"simplecache::file://{tmp_path}/a"
-    options = {"storage_options": {"file": {"token": SECRET}}, "client": client}
-    report = hcmm.multiply(a, dask.array.from_array(B, 100) + 0, tmp_path / "c", **options)
+    b, options = dask.array.from_array(B, 100) + 0, {"storage_options": {"file": {"token": SECRET}}}
+    with held_until_logged("bare is failing") as hooks:
+        report = multiply_with(hooks, a, b, tmp_path / "c", client, profile=(4, 4), **options)
     assert_within_tolerance(load(tmp_path / "c"), A, B)
     (left_out,) = [worker for worker in report.workers if worker.name == "bare"]
     assert (left_out.trouble, left_out.shares) == ("failing", 0)
@@ -95,14 +98,10 @@ def test_a_job_over_references_starts_afresh_once_their_file_is_rewritten(client
     arguments = "reference://a", store(tmp_path / "b", B), tmp_path / "c", client
     options = {"storage_options": {"fo": references}, "profile": (4, 4, 4)}
 
-    def interrupt(progress):
-        if progress.done:
-            raise KeyboardInterrupt
-
     for sign, resumes in ((1, True), (-1, False)):
         A.tofile(tmp_path / "a.bin")
-        with pytest.raises(KeyboardInterrupt):
-            multiply_with(Paced(0.3), *arguments, interrupt, overwrite=True, **options)
+        with interrupted() as observer:
+            multiply_with(None, *arguments, observer, overwrite=True, **options)
         if not resumes:
             np.negative(A).tofile(tmp_path / "a.bin")
         report = multiply_with(None, *arguments, overwrite=True, **options)

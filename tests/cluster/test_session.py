@@ -8,7 +8,7 @@ from tests.support import gaussian, names, store
 
 def test_a_session_remembers_who_was_slow(workers, tmp_path):
     slow, a = names(workers)[0], store(tmp_path / "a", gaussian(400, 400))
-    session = Paced(0.2, {slow: 2.0}).session(workers.client)
+    session = Paced(0.6, {slow: 2.0}).session(workers.client)
     Multiplication(a, a, tmp_path / "c", parse_options({"profile": (4, 4, 4)})).run(session)
     assert max(session.slowness, key=session.slowness.get) == slow
 

@@ -15,7 +15,15 @@ import xarray as xr
 
 import hcmm_dask as hcmm
 from hcmm_dask.lab.testing.faults import FaultyWorkers, Paced, Strike
-from tests.support import assert_within_tolerance, gaussian, load, multiply_with, store
+from tests.support import (
+    assert_within_tolerance,
+    gaussian,
+    held_until_logged,
+    interrupted,
+    load,
+    multiply_with,
+    store,
+)
 
 A, B = gaussian(400, 300), gaussian(300, 360)
 TILES = {"profile": (2,) * 8}
@@ -45,10 +53,14 @@ def odd(workers):
     workers.kill(*started)
 
 
-def assert_left_out(report, name, cause):
+def leaving_out(name, cause, *arguments, **options):
+    """The report of a job that has named this worker, with this cause, and not used it."""
+    with held_until_logged(f"{name} is failing") as hooks:
+        report = multiply_with(hooks, *arguments, **options, **TILES)
     (worker,) = (worker for worker in report.workers if worker.name == name)
     assert (worker.trouble, worker.shares) == ("failing", 0)
     assert cause in worker.cause
+    return report
 
 
 def test_a_worker_without_s3fs_is_left_out(workers, odd, s3):
@@ -56,16 +68,11 @@ def test_a_worker_without_s3fs_is_left_out(workers, odd, s3):
     workers.client.run(lambda: sys.modules.update(s3fs=None), workers=[address])
     bucket = s3.bucket()
     urls = s3.store(f"{bucket}/a", A), s3.store(f"{bucket}/b", B), f"{bucket}/c"
-    report = multiply_with(Paced(0.1), *urls, workers.client, storage_options=s3.options, **TILES)
-    assert_left_out(report, name, "hcmm-dask[s3]")
+    leaving_out(name, "hcmm-dask[s3]", *urls, workers.client, storage_options=s3.options)
     assert_within_tolerance(s3.load(urls[2]), A, B)
 
 
 def test_another_release_is_left_out_and_costs_no_finished_tile(workers, odd, paths):
-    def stop(progress):
-        if progress.done:
-            raise KeyboardInterrupt
-
     def downgrade():
         from hcmm_dask import release
 
@@ -73,16 +80,14 @@ def test_another_release_is_left_out_and_costs_no_finished_tile(workers, odd, pa
 
     name, address = odd()
     workers.client.run(downgrade, workers=[address])
-    with pytest.raises(KeyboardInterrupt):
-        multiply_with(Paced(0.2), *paths, workers.client, stop, **TILES)
+    with interrupted() as observer:
+        multiply_with(None, *paths, workers.client, observer, **TILES)
     with (
         dask.annotate(workers=[name]),
         pytest.raises(hcmm.ClusterError, match=r"hcmm-dask 0\.0\.1"),
     ):
         multiply_with(Paced(0), *paths, workers.client, workers=2, **TILES)
-    report = multiply_with(Paced(0.1), *paths, workers.client, **TILES)
-    assert report.tiles_resumed
-    assert_left_out(report, name, "hcmm-dask 0.0.1")
+    assert leaving_out(name, "hcmm-dask 0.0.1", *paths, workers.client).tiles_resumed
     assert workers.client.submit(abs, -1, workers=[address]).result() == 1
 
 
@@ -105,8 +110,7 @@ def test_a_worker_that_cannot_see_or_write_the_storage_is_left_out(workers, odd,
     else:
         a, out = store(tmp_path / "a", A), hidden / "c"
     b = store(tmp_path / "b", B)
-    report = multiply_with(Paced(0.1), a, b, out, workers.client, scratch=hidden, **TILES)
-    assert_left_out(report, name, "hidden")
+    leaving_out(name, "hidden", a, b, out, workers.client, scratch=hidden)
     assert_within_tolerance(load(out), A, B)
 
 
@@ -141,7 +145,7 @@ def test_backups_of_a_frozen_workers_threads_go_to_other_workers(paths, tmp_path
         multiply_with(Paced(0.1), *paths, workers.client, profile=(12,))
         strike = Strike("multiply", "freeze", tmp_path / "victim", Paced(0.4))
         report = multiply_with(strike, *paths, workers.client, profile=(1,) * 6, overwrite=True)
-    assert report.stragglers == (strike.victim,)
+    assert {one.name: one.trouble for one in report.workers}[strike.victim] == "unresponsive"
     multiplies = [one for one in report.timeline if one.kind in ("plain", "coded")]
     assert any(one.spare for one in multiplies)
     assert len({(one.worker, one.layer) for one in multiplies}) == len(multiplies)

@@ -16,7 +16,7 @@ from hcmm_dask.options import parse_options
 from hcmm_dask.output.pieces import DiskFullError
 from hcmm_dask.planning import unpacking
 from hcmm_dask.planning.rates import Rates
-from tests.support import assert_within_tolerance, gaussian, load, store
+from tests.support import assert_within_tolerance, gaussian, interrupted, load, store
 
 X, Y = gaussian(700, 700), gaussian(700, 650)
 SLOW_CODEC = Rates(decompress=1e6, write=1e7)
@@ -124,13 +124,9 @@ def test_operands_are_read_in_place_where_a_copy_will_not_do(client, x, tmp_path
 
 
 def test_a_resumed_run_trusts_no_earlier_copy(client, x, tmp_path):
-    def interrupt(progress):
-        if progress.done:
-            raise KeyboardInterrupt
-
     options, copies = {"transpose_a": True}, tmp_path / "c.hcmm-partial/unpacked"
-    with pytest.raises(KeyboardInterrupt):
-        multiply(client, x, x, tmp_path / "c", Paced(0.3), progress=interrupt, **options)
+    with interrupted() as observer:
+        multiply(client, x, x, tmp_path / "c", progress=observer, **options)
     assert not copies.exists()
     (copies / "of-a-killed-run").mkdir(parents=True)
     report = multiply(client, x, x, tmp_path / "c", **options)

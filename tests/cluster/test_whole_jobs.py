@@ -13,7 +13,7 @@ from click.testing import CliRunner
 import hcmm_dask as hcmm
 from hcmm_dask.cli import hcmm as command
 from hcmm_dask.lab.testing.faults import Paced, Strike
-from tests.support import gaussian, load, multiply_with, names, store
+from tests.support import gaussian, interrupted, load, multiply_with, store
 
 X = gaussian(1500, 600) + 30
 STACK = gaussian(24, 250, 250)
@@ -63,14 +63,8 @@ def test_each_passes_a_frozen_worker_and_verifies(job, workers, tmp_path):
 
 def test_each_resumes(job, workers):
     paths, options, expected = job
-
-    def interrupt(progress):
-        if progress.done:
-            raise KeyboardInterrupt
-
-    slow = Paced(0.1, dict.fromkeys(names(workers)[1:], 30))
-    with pytest.raises(KeyboardInterrupt):
-        multiply_with(slow, *paths, workers.client, interrupt, chunks=50, compress=True, **options)
+    with interrupted() as observer:
+        multiply_with(None, *paths, workers.client, observer, chunks=50, compress=True, **options)
     report = hcmm.multiply(*paths, client=workers.client, chunks=50, compress=True, **options)
     assert report.tiles_resumed > 0
     np.testing.assert_allclose(load(paths[2]), expected, atol=1e-10)

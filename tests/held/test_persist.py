@@ -187,7 +187,7 @@ def test_closing_collection_and_the_clients_death_all_free_it(client, tmp_path):
         return not tasks and not shares_held(client)
 
     with hcmm.persist(saved(tmp_path), client=client) as op:
-        assert shares_held(client) == 16
+        eventually(lambda: shares_held(client) == 16)
     eventually(is_clean)
     assert op.report.bytes_held == 0
     with pytest.raises(hcmm.InputError, match="was closed"):

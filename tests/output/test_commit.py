@@ -14,8 +14,14 @@ import xarray as xr
 import zarr
 
 import hcmm_dask as hcmm
-from hcmm_dask.lab.testing.faults import Paced
-from tests.support import assert_within_tolerance, gaussian, load, multiply_with, names, store
+from tests.support import (
+    assert_within_tolerance,
+    gaussian,
+    interrupted,
+    load,
+    multiply_with,
+    store,
+)
 
 A, B = gaussian(400, 300), gaussian(300, 360)
 MANY_TILES = {"profile": (4,) * 6}
@@ -31,14 +37,8 @@ def stage_of(out):
 
 
 def interrupt(paths, client, **options):
-    """Stop a run as Ctrl-C would, once some tiles are done."""
-
-    def observer(progress):
-        if progress.done >= min(4, progress.total - 1):
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        multiply_with(Paced(0.3), *paths, client, observer, **options)
+    with interrupted(tiles=4) as observer:
+        multiply_with(None, *paths, client, observer, **options)
 
 
 def test_the_product_records_its_making_and_is_an_operand(client, paths, tmp_path):
@@ -64,14 +64,8 @@ def test_the_same_call_resumes(client, paths, options):
 def test_a_split_sum_resumes_on_fewer_workers(workers, tmp_path):
     x = gaussian(80_000, 6)
     paths = *[store(tmp_path / "x", x, (5000, 6))] * 2, tmp_path / "c"
-
-    def observer(progress):
-        if progress.done:
-            raise KeyboardInterrupt
-
-    slowness = dict.fromkeys(names(workers)[1:], 100)
-    with pytest.raises(KeyboardInterrupt):
-        multiply_with(Paced(0.4, slowness), *paths, workers.client, observer, transpose_a=True)
+    with interrupted() as observer:
+        multiply_with(None, *paths, workers.client, observer, transpose_a=True)
     workers.client.retire_workers(list(workers.members())[:1])
     report = hcmm.multiply(*paths, client=workers.client, transpose_a=True)
     assert (report.plan.workers, report.plan.inner_parts) == (3, 4)

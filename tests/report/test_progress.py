@@ -14,7 +14,7 @@ import hcmm_dask as hcmm
 from hcmm_dask.lab.testing.faults import Paced
 from hcmm_dask.report.displays import lines
 from hcmm_dask.report.progress import Status, TimeLeft
-from tests.support import gaussian, multiply_with, names, store
+from tests.support import gaussian, interrupted, multiply_with, names, store
 
 A = gaussian(300, 200)
 CALLS = {
@@ -58,13 +58,9 @@ def test_the_time_left_does_not_count_resumed_tiles():
 
 
 def test_the_log_tells_of_the_plan_resuming_stragglers_and_the_commit(workers, tmp_path, caplog):
-    def interrupt(status):
-        if status.done:
-            raise KeyboardInterrupt
-
     a, options = store(tmp_path / "a", A), {"transpose_b": True, "profile": (4,) * 6}
-    with pytest.raises(KeyboardInterrupt, match="the same call resumes"):
-        multiply_with(Paced(0.2), a, a, tmp_path / "c", workers.client, interrupt, **options)
+    with interrupted() as observer:
+        multiply_with(None, a, a, tmp_path / "c", workers.client, observer, **options)
     with caplog.at_level(logging.INFO, "hcmm_dask"), workers.frozen(victim := names(workers)[0]):
         multiply_with(Paced(0.1), a, a, tmp_path / "c", workers.client, **options)
     ours = [one.message for one in caplog.records if one.name == "hcmm_dask"]
