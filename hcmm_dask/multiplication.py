@@ -21,7 +21,7 @@ from hcmm_dask.operands.request import Request
 from hcmm_dask.options import Options, parse_workers
 from hcmm_dask.output.metadata import PRODUCT
 from hcmm_dask.output.provenance import read_provenance
-from hcmm_dask.output.target import Output, output_location, spare_disk, warn_if_misnamed
+from hcmm_dask.output.target import Output, destination_of, output_location, warn_if_misnamed
 from hcmm_dask.planning.plan import Plan, summarise
 from hcmm_dask.planning.planner import make_plan
 from hcmm_dask.planning.problem import Resources
@@ -52,13 +52,12 @@ class Multiplication:
             )
 
     def plan(self, client: object = None, workers: int | None = None) -> Plan:
-        out = None if self.out is None else self._location
-        remote, spare = out is not None and out.remote, spare_disk(out)
+        destination = destination_of(None if self.out is None else self._location)
         with self._opened("plan") as (request, inputs):
             if workers is None and (client is not None or default_cluster() is not None):
                 with Session.open(client) as session:
-                    return summarise(session.plan(request, remote_output=remote, spare_disk=spare))
-            problem = replace(request.problem, remote_output=remote, spare_disk=spare)
+                    return summarise(session.plan(request, destination))
+            problem = replace(request.problem, destination=destination)
             resources = _assumed(workers, self._is_small(request, inputs))
             return summarise(make_plan(problem, resources, request.strategy))
 

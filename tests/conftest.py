@@ -1,4 +1,5 @@
 import os
+import signal
 import tempfile
 
 import dask
@@ -27,6 +28,9 @@ os.environ.update(
 # An idle worker's watch on itself takes 5% of a core, and the tests keep a dozen of them.
 os.environ.update(QUIET_WORKERS)
 dask.config.refresh()
+
+# A shell's background job ignores Ctrl-C, and so would the programs that tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 _SLOW_FOLDERS = {"cli", "cluster", "dashboard", "flows", "lab"}
 _SLOW_FIXTURES = {"_server", "_shared_workers", "browser", "s3_options"}

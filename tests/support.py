@@ -11,6 +11,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import zarr
+from distributed import get_worker
 
 from hcmm_dask.cluster.connection import connected
 from hcmm_dask.dashboard import feed
@@ -76,20 +77,22 @@ def interrupted(tiles=1):
 
 @dataclass(frozen=True)
 class Gated(Hooks):
-    """No result is written before the file `gate` exists."""
+    """No task begins the `step` before the file `gate` exists, unless its worker is `exempt`."""
 
     gate: Path
+    step: str
+    exempt: str | None
 
     @contextmanager
     def around(self, step, work, checkpoint):
-        while step == "write" and not self.gate.exists():
+        while step == self.step and get_worker().name != self.exempt and not self.gate.exists():
             checkpoint()
             time.sleep(0.01)
         yield
 
 
 @contextmanager
-def held_until_logged(words):
+def held_until_logged(words, step="write", exempt=None):
     """Gives hooks under which a job cannot end before it has logged these words.
 
     A job waits for no worker, so without them it may be over before it hears of one's trouble.
@@ -105,7 +108,7 @@ def held_until_logged(words):
         gate = Path(folder, "gate")
         logger.setLevel(logging.INFO)
         try:
-            yield Gated(gate)
+            yield Gated(gate, step, exempt)
         finally:
             logger.setLevel(level)
 

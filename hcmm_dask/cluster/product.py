@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import starmap
 
 import numpy as np
 from distributed import Client, span
 
-from hcmm_dask.cluster.driver import Driver
+from hcmm_dask.cluster.driver import Driver, ResultTracker
 from hcmm_dask.cluster.graph import Graph
 from hcmm_dask.cluster.piece_index import PieceIndex
 from hcmm_dask.cluster.session import Session
@@ -18,7 +18,7 @@ from hcmm_dask.dashboard.feed import Feed
 from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.estimates import Estimates
 from hcmm_dask.dispatch.layers import LayeredPolicy
-from hcmm_dask.dispatch.messages import Inspect, Unpack
+from hcmm_dask.dispatch.messages import Inspect, Unpack, Work
 from hcmm_dask.dispatch.policy import TaskListPolicy
 from hcmm_dask.dispatch.schemes import policy_for
 from hcmm_dask.errors import InputError
@@ -27,9 +27,10 @@ from hcmm_dask.output.encoding import CellFormat
 from hcmm_dask.output.journal import Journal
 from hcmm_dask.output.metadata import INDEX, PRODUCT, product_metadata
 from hcmm_dask.output.pieces import DiskFullError, Slot
-from hcmm_dask.output.target import Output, made_now, spare_disk, timestamp
+from hcmm_dask.output.target import Output, destination_of, made_now, timestamp
 from hcmm_dask.planning import unpacking
 from hcmm_dask.planning.plan import summarise
+from hcmm_dask.planning.problem import Destination
 from hcmm_dask.release import RELEASE
 from hcmm_dask.report.progress import Meter, logger
 from hcmm_dask.report.recorder import layer_reports
@@ -42,8 +43,7 @@ from hcmm_dask.worker.specs import JobSpec
 class ProductRun:
     def __init__(self, request: Request, output: Output, session: Session, began: float) -> None:
         self._request, self._output, self._session, self._began = request, output, session, began
-        self._planned = partial(session.plan, request, remote_output=output.location.remote)
-        self._plan = self._planned(spare_disk=spare_disk(output.location))
+        self._plan = session.plan(request, destination_of(output.location))
         self._fingerprint = in_background(request.fingerprint)
         self._name = printable(output.location.name)
 
@@ -59,26 +59,24 @@ class ProductRun:
                 try:
                     with self._output.folder_for_copies() as folder:
                         request = self._request.unpacked(self._plan.problem, folder)
-                        return self._compute(request, staged, feed, meter)
+                        return self._compute(request, staged, feed)
                 except DiskFullError:  # a quota does not show in a disk's free space
                     logger.info("No room for a copy of the operands, so reading them in place")
-                    self._plan = self._planned(spare_disk=0)
+                    self._plan = self._session.plan(self._request, Destination(spare_disk=0))
                     staged = self._begin()
-            return self._compute(self._request, staged, feed, meter)
+            return self._compute(self._request, staged, feed)
 
     def _begin(self) -> dict[Slot, str]:
         self._plan, staged = self._output.resume_or_begin(self._plan, self._fingerprint.result())
         logger.info("Planned %s\n%s", self._name, summarise(self._plan))
         return staged
 
-    def _compute(
-        self, request: Request, staged: dict[Slot, str], feed: Feed, meter: Meter
-    ) -> Report:
+    def _compute(self, request: Request, staged: dict[Slot, str], feed: Feed) -> Report:
         """`request` is the one whose sources the workers read."""
         with self._driver(request) as driver, self._output.journal() as journal:
             index = PieceIndex(self._plan.tiling, journal, staged)
             try:
-                policy = self._policy(driver, index, meter)
+                policy = self._policy(driver, index, feed)
                 if resumed := policy.tiles_done:
                     logger.info("Resumed %d of %d tiles", resumed, self._plan.tiling.tiles)
                 audit = request.options.verify
@@ -124,21 +122,26 @@ class ProductRun:
         )
         return self._session.driver(graph, request.options, self._began)
 
-    def _policy(self, driver: Driver, index: PieceIndex, meter: Meter) -> LayeredPolicy:
+    def _policy(self, driver: Driver, index: PieceIndex, feed: Feed) -> LayeredPolicy:
         """For what is left, once earlier pieces are inspected, copies written and rows surveyed."""
         estimate = Estimates(self._plan)
         if staged := index.finished_tiles():
             driver.run(Coordinator(TaskListPolicy(map(Inspect, staged)), estimate), index)
-        done = sum(map(len, index.finished_tiles().values()))
-        tell = partial(meter.update, done, self._plan.tiling.tiles)
+        policy = policy_for(self._plan, estimate, index.finished_tiles())
+
+        def run_first(works: Iterable[Work], tracker: ResultTracker) -> None:
+            coordinator = Coordinator(TaskListPolicy(works), estimate)
+            progress = partial(self._progress, driver, coordinator, policy)
+            driver.run(coordinator, tracker, partial(feed.publish_if_due, progress))
+
         if copying := unpacking.tasks(self._plan.problem, self._plan.resources.lanes):
-            driver.run(Coordinator(TaskListPolicy(starmap(Unpack, copying)), estimate), index, tell)
+            run_first(starmap(Unpack, copying), index)
         if needs_survey(self._plan, self._request.options.verify):
             survey = SurveyResults(self._plan)
-            driver.run(Coordinator(TaskListPolicy(survey.works), estimate), survey, tell)
+            run_first(survey.works, survey)
             index.survey = survey
             index.bytes_read += survey.bytes_read
-        return policy_for(self._plan, estimate, index.finished_tiles())
+        return policy
 
     def _progress(
         self, driver: Driver, coordinator: Coordinator, policy: LayeredPolicy

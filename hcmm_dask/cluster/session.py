@@ -23,7 +23,7 @@ from hcmm_dask.options import Options
 from hcmm_dask.planning.costs import tile_seconds
 from hcmm_dask.planning.plan import format_size
 from hcmm_dask.planning.planner import ExecutionPlan, make_plan
-from hcmm_dask.planning.problem import FIXED_SCHEMES, Problem, Resources
+from hcmm_dask.planning.problem import FIXED_SCHEMES, Destination, Problem, Resources
 from hcmm_dask.planning.rates import Rates
 from hcmm_dask.report.history import load_history
 from hcmm_dask.report.report import Report
@@ -61,12 +61,8 @@ class Session:
         self.workers = wait_for_workers(self.client, timeout, self.terms)
         return resources_of(self.workers.values())
 
-    def plan(
-        self, request: Request, *, remote_output: bool, spare_disk: float = 0
-    ) -> ExecutionPlan:
-        problem = replace(
-            request.problem, remote_output=remote_output, spare_disk=spare_disk, rates=self.rates
-        )
+    def plan(self, request: Request, destination: Destination) -> ExecutionPlan:
+        problem = replace(request.problem, destination=destination, rates=self.rates)
         self._require_room(request.options.timeout)
         resources = resources_of(self.workers.values(), self._expected(problem, request.options))
         return make_plan(problem, resources, request.strategy)

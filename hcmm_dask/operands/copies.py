@@ -14,9 +14,9 @@ from hcmm_dask.errors import InputError
 from hcmm_dask.numerics.precision import DType
 from hcmm_dask.operands.scratch import put
 from hcmm_dask.planning.axis import Box, box_shape
-from hcmm_dask.sources import boxes, raw
-from hcmm_dask.sources.formats.codecs import DirectCodec
-from hcmm_dask.sources.formats.zarr_source import Keys, ZarrSource
+from hcmm_dask.sources import boxes
+from hcmm_dask.sources.formats.own_zarr import OwnZarr
+from hcmm_dask.sources.formats.zarr_source import Keys
 from hcmm_dask.sources.source import Source
 from hcmm_dask.storage.locations import Location
 from hcmm_dask.storage.threads import thread_map
@@ -25,7 +25,7 @@ CHUNK_BYTES = 8 * 2**20
 """Large enough to hide a request's latency, and small enough to be copied in little memory."""
 
 
-class Copy(ZarrSource):
+class Copy(OwnZarr):
     """It can be planned with before it is written, and pickles without the original."""
 
     def __init__(
@@ -39,10 +39,7 @@ class Copy(ZarrSource):
         masked_as: float,
         identify: Callable[[], str],
     ) -> None:
-        dtype, chunks = dtype.newbyteorder("="), tuple(max(1, size) for size in chunks)
-        codec = DirectCodec(dtype, chunks, tuple(range(len(shape))), ())
-        keys = Keys(".zarray", (), ".")
-        super().__init__(folder, shape, chunks, np.zeros((), dtype), keys, codec, None)
+        super().__init__(folder, shape, chunks, dtype, Keys(".zarray", (), "."))
         self.name, self._masked_as, self._identify = name, masked_as, identify
 
     def __getstate__(self) -> dict[str, Any]:
@@ -97,10 +94,6 @@ class Copy(ZarrSource):
         if masked:
             return np.ma.filled(block.astype(self.dtype), self._masked_as)
         return np.asarray(block)
-
-    def _require_store(self) -> None:
-        """Every chunk was written, so one that is missing never stands for zeros."""
-        raise raw.unseen(self.location.name)
 
 
 class Indexable:

@@ -18,6 +18,7 @@ from hcmm_dask.output.provenance import product_attributes, require_apart
 from hcmm_dask.output.remote_stage import RemoteStage
 from hcmm_dask.output.stage import Manifest
 from hcmm_dask.planning.planner import ExecutionPlan
+from hcmm_dask.planning.problem import Destination
 from hcmm_dask.release import RELEASE
 from hcmm_dask.storage.locations import Location, parse_location
 
@@ -86,11 +87,13 @@ class Output:
         self._stage.commit(chunks, objects, approve)
 
 
-def spare_disk(output: Location | None) -> float:
-    """What a run with copies may take: half of what is free. None is an output not yet named."""
+def destination_of(output: Location | None) -> Destination:
+    """A run with copies may take half of a local disk's room. None is an output not yet named."""
     if output is None:
-        return math.inf
-    return 0 if output.remote else LocalStage(output, overwrite=False).free_bytes() / 2
+        return Destination(spare_disk=math.inf)
+    if output.remote:
+        return Destination(remote=True)
+    return Destination(spare_disk=LocalStage(output, overwrite=False).free_bytes() / 2)
 
 
 def output_location(out: object, storage_options: Mapping[str, Any]) -> Location:

@@ -42,8 +42,7 @@ class Axis:
         return _unravel(block, self.grid)
 
     def box(self, block: int) -> Box:
-        corners = zip(self.coordinates(block), self.block, self.shape, strict=True)
-        return tuple(slice(i * step, min((i + 1) * step, size)) for i, step, size in corners)
+        return block_box(self.coordinates(block), self.block, self.shape)
 
     def start(self, block: int) -> int:
         """The first position of a block; the axis's size for the block after the last."""
@@ -108,6 +107,11 @@ def even_spans(span: range, count: int) -> tuple[range, ...]:
     length, longer = divmod(len(span), count)
     cuts = [span.start + i * length + min(i, longer) for i in range(count + 1)]
     return tuple(itertools.starmap(range, itertools.pairwise(cuts)))
+
+
+def block_box(coordinates: Shape, block: Shape, shape: Shape) -> Box:
+    corners = zip(coordinates, block, shape, strict=True)
+    return tuple(slice(i * step, min((i + 1) * step, size)) for i, step, size in corners)
 
 
 def _unravel(index: int, shape: Shape) -> Shape:

@@ -52,7 +52,8 @@ def tile_seconds(
 
 def transfer_seconds(problem: Problem, size: float) -> float:
     """What it adds to writing or reading one piece that the output is behind a network."""
-    return problem.rates.piece + size / problem.rates.network if problem.remote_output else 0.0
+    rates = problem.rates
+    return rates.piece + size / rates.network if problem.destination.remote else 0.0
 
 
 @lru_cache(maxsize=4096)

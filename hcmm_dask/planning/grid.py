@@ -140,7 +140,7 @@ def _panel_choices(stored: StoredLayout, problem: Problem) -> list[Axis]:
     even = [side for side in sides if shortest <= side <= _LONGEST_SIDE]
     targets = [round(_SHORTEST_SIDE * 2 ** (step / 2)) for step in range(23)]
     blocks = {fit_block(stored.outer, stored.outer_chunks, target) for target in targets + even}
-    if problem.remote_output and len(stored.outer) == 1:  # padding is slow to upload
+    if problem.destination.remote and len(stored.outer) == 1:  # padding is slow to upload
         blocks |= {(side,) for side in even}
     return list(dict.fromkeys(map(stored.axis, sorted(blocks))))
 
@@ -218,7 +218,7 @@ def _lay_out(choice: _Choice, problem: Problem, lanes: int) -> Tiling:
     shorten = taper and waves >= 2 and not (choice.cached and choice.tiles >= lanes)
     last_wave = -(-lanes // choice.tiles) if shorten else 0
     parts, part_ranks = _parts(inner, choice.parts, last_wave)
-    cheap_cells = not problem.remote_output  # on an object store each is a request
+    cheap_cells = not problem.destination.remote  # on an object store each is a request
     free = problem.left.unit is None and not problem.batch
     if free and cheap_cells and len(parts) > 1 and choice.tiles < lanes:  # they spread the adding
         most = _cells_a_side(lanes / choice.tiles, problem.symmetric and choice.tiles == 1)

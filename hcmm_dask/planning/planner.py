@@ -255,7 +255,8 @@ def _unpacked_if_faster(plan: ExecutionPlan) -> ExecutionPlan:
     if (problem := unpacking.with_copies(plan.problem, plan.resources)) is None:
         return plan
     other = replace(plan, problem=problem, tiling=grid_tiling(problem, plan.resources))
-    return other if other.disk_bytes <= max(problem.spare_disk, plan.disk_bytes) else plan
+    room = max(problem.destination.spare_disk, plan.disk_bytes)
+    return other if other.disk_bytes <= room else plan
 
 
 def _empty_tiling(problem: Problem) -> Tiling:

@@ -82,13 +82,22 @@ class StoredLayout:
 
 
 @dataclass(frozen=True)
+class Destination:
+    """What planning needs to know of where the product goes."""
+
+    remote: bool = False
+    spare_disk: float = 0
+    """The bytes that a run with unpacked copies may write."""
+
+
+@dataclass(frozen=True)
 class Problem:
     left: StoredLayout
     right: StoredLayout
     inner: Shape
     precision: Precision
     symmetric: bool = False
-    remote_output: bool = False
+    destination: Destination = field(default_factory=Destination)
     kernel: Kernel = field(default_factory=Kernel)
     rates: Rates = field(default_factory=Rates)
     same_array: bool = False
@@ -100,8 +109,6 @@ class Problem:
     compressed: bool = False
     """Whether the output is."""
     measure: Measure = field(default_factory=Measure)
-    spare_disk: float = 0
-    """The bytes that a run with unpacked copies may write."""
 
     @property
     def columns(self) -> StoredLayout:

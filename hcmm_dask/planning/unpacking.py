@@ -34,7 +34,7 @@ def file_shape(shape: Shape, chunks: Shape, itemsize: int) -> Shape:
 def with_copies(problem: Problem, resources: Resources) -> Problem | None:
     """The problem as it is once one operand or both are unpacked, if that is clearly faster."""
     plain_product = not (problem.batch or problem.kept or problem.kernel.sparse)
-    if not (plain_product and problem.depth and problem.spare_disk):
+    if not (plain_product and problem.depth and problem.destination.spare_disk):
         return None
     sizes = problem.left.size, problem.right.size, problem.depth
     arithmetic = costs.tile_seconds(problem, *sizes) / (1 + problem.symmetric) / resources.lanes

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcmm_dask.numerics.convert import copy_values
-from hcmm_dask.planning.axis import Box, box_shape, fit_block
+from hcmm_dask.planning.axis import Box, block_box, box_shape, fit_block
 from hcmm_dask.sources import boxes
 from hcmm_dask.sources.derived import DerivedSource
 from hcmm_dask.sources.source import Source
@@ -126,10 +126,7 @@ class CachedSource(DerivedSource):
         return self._cache.get(self._key(position), partial(self._load, position))
 
     def _load(self, position: tuple[int, ...]) -> NDArray[Any]:
-        box = tuple(
-            slice(index * step, min((index + 1) * step, size))
-            for index, step, size in zip(position, self._unit, self.shape, strict=True)
-        )
+        box = block_box(position, self._unit, self.shape)
         values = np.empty(box_shape(box), self.dtype, "F" if self.fortran else "C")
         self._stored.read_into(box, values)
         values.flags.writeable = False

@@ -55,7 +55,7 @@ def odd(workers):
 
 def leaving_out(name, cause, *arguments, **options):
     """The report of a job that has named this worker, with this cause, and not used it."""
-    with held_until_logged(f"{name} is failing") as hooks:
+    with held_until_logged(f"{name} is failing", exempt=name) as hooks:
         report = multiply_with(hooks, *arguments, **options, **TILES)
     (worker,) = (worker for worker in report.workers if worker.name == name)
     assert (worker.trouble, worker.shares) == ("failing", 0)

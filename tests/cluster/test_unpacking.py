@@ -16,7 +16,14 @@ from hcmm_dask.options import parse_options
 from hcmm_dask.output.pieces import DiskFullError
 from hcmm_dask.planning import unpacking
 from hcmm_dask.planning.rates import Rates
-from tests.support import assert_within_tolerance, gaussian, interrupted, load, store
+from tests.support import (
+    assert_within_tolerance,
+    gaussian,
+    held_until_logged,
+    interrupted,
+    load,
+    store,
+)
 
 X, Y = gaussian(700, 700), gaussian(700, 650)
 SLOW_CODEC = Rates(decompress=1e6, write=1e7)
@@ -97,12 +104,20 @@ def test_packed_netcdf_with_gaps_is_copied_as_it_decodes(client, tmp_path):
     assert report.plan.unpacked_bytes
 
 
-@pytest.mark.parametrize("fault", ["freeze", "die", "fail"])
+@pytest.mark.parametrize("fault", ["freeze", "die"])
 def test_no_worker_is_waited_for(client, x, tmp_path, fault):
     strike = Strike("unpack", fault, tmp_path / "victim", Paced(0.05))
     report = multiply(client, x, x, tmp_path / "c", strike, transpose_a=True)
     assert_within_tolerance(load(tmp_path / "c"), X.T, X)
     assert strike.victim in report.stragglers
+
+
+def test_trouble_is_told_while_the_copy_is_still_being_written(client, x, tmp_path):
+    with held_until_logged("is failing", step="unpack") as hooks:
+        strike = Strike("unpack", "fail", tmp_path / "victim", hooks)
+        report = multiply(client, x, x, tmp_path / "c", strike, transpose_a=True)
+    assert_within_tolerance(load(tmp_path / "c"), X.T, X)
+    assert {one.name: one.trouble for one in report.workers}[strike.victim] == "failing"
 
 
 class _Quota(Hooks):

@@ -11,7 +11,7 @@ import hcmm_dask as hcmm
 from hcmm_dask.numerics.precision import choose_precision
 from hcmm_dask.planning.axis import Axis
 from hcmm_dask.planning.planner import Strategy, make_plan
-from hcmm_dask.planning.problem import Problem, Resources, StoredLayout
+from hcmm_dask.planning.problem import Destination, Problem, Resources, StoredLayout
 from hcmm_dask.planning.tiling import Tiling
 
 
@@ -74,7 +74,8 @@ def test_layers_cover_every_cell_of_every_part_once(m, k, n, lanes, symmetric, s
 
 
 def test_little_padding_is_uploaded():
-    case = replace(problem(10_000, 384, 10_000, 1024, symmetric=True), remote_output=True)
+    case = problem(10_000, 384, 10_000, 1024, symmetric=True)
+    case = replace(case, destination=Destination(remote=True))
     execution = make_plan(case, Resources(2, 2), Strategy())
     assert execution.disk_bytes == 8 * case.entries
 

@@ -1,0 +1,35 @@
+"""The temporary copies that we write ourselves, as they are read."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hcmm_dask.numerics.precision import DType
+from hcmm_dask.planning.axis import Shape
+from hcmm_dask.sources import raw
+from hcmm_dask.sources.formats.codecs import DirectCodec
+from hcmm_dask.sources.formats.zarr_source import Keys, ZarrSource
+from hcmm_dask.storage.locations import Location
+
+
+class OwnZarr(ZarrSource):
+    """Uncompressed and in this machine's byte order, with every chunk written."""
+
+    def __init__(
+        self,
+        folder: Location,
+        shape: Shape,
+        chunks: Shape,
+        dtype: DType,
+        keys: Keys,
+        *,
+        fortran: bool = False,
+    ) -> None:
+        dtype, chunks = dtype.newbyteorder("="), tuple(max(1, size) for size in chunks)
+        axes = tuple(range(len(shape)))[:: -1 if fortran else 1]
+        codec = DirectCodec(dtype, chunks, axes, ())
+        super().__init__(folder, shape, chunks, np.zeros((), dtype), keys, codec, None)
+
+    def _require_store(self) -> None:
+        """A chunk that is missing never stands for zeros."""
+        raise raw.unseen(self.location.name)
