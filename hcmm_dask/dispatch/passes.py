@@ -160,8 +160,9 @@ class Pass(ABC):
         return sorted(wanted, key=lambda work: (not work.share.plain, -work.share.index))
 
     def _stored_work(self, worker: str, ahead: bool) -> Apply | None:
-        nobody_prompt = self._holdings.available <= self._behind
-        if not (self._is_prompt(worker) or nobody_prompt):
+        """A worker that is behind reads only what every prompt one has failed to read."""
+        betters = set() if self._is_prompt(worker) else self._holdings.available - self._behind
+        if betters and not self._unread:
             return None
         fallback = None
         for layer in self.lacking:
@@ -169,7 +170,8 @@ class Pass(ABC):
             for tile in sorted(self._beyond_code(layer)):
                 share = self._placement.plain(layer, tile)
                 work = Apply(share, worker, self.number, held=False)
-                barred = worker in self._unread.get(share, ()) or share in self._holdings.of(worker)
+                failed = self._unread.get(share, set())
+                barred = worker in failed or betters - failed or share in self._holdings.of(worker)
                 due = (self._may_read and not ahead) or not (share in begun or self._is_held(share))
                 if due and not barred and work not in self._of[worker]:
                     if share not in begun:

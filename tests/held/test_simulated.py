@@ -230,6 +230,24 @@ def test_what_neither_code_nor_storage_can_give_is_an_error():
     assert_both_ways(world)
 
 
+@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("transposed", [False, True])
+def test_slow_workers_do_not_keep_that_error_from_coming(seed, transposed):
+    draw = random.Random(seed)
+    count = draw.randint(4, 12)
+    world = decoding(A, [], workers=count, threads=draw.choice([1, 1, 3]), seed=seed)
+    world.jitter = draw.choice([0.05, 2])
+    names = draw.sample([f"w{n}" for n in range(count)], count)
+    for name in names[: -(-count // 2)]:
+        world.at(world.now + draw.uniform(0, 0.5), world.kill, name)
+    for name in names:
+        world.set_slowness(name, draw.choice([1, 1, 2, 10]))
+    with pytest.raises(StorageError):
+        world.matrix.multiply(Y if transposed else X, transposed=transposed)
+    world.source.gone = False
+    assert_both_ways(world)
+
+
 @pytest.mark.parametrize("workers", [4, 5, 7, 8, 9, 12, 16, 30, 100])
 @pytest.mark.parametrize("threads", [1, 4])
 def test_a_large_matrix_is_spread_evenly_within_its_redundancy(workers, threads):
