@@ -13,7 +13,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
-import dask.array
+import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 from distributed.deploy.utils import nprocesses_nthreads

@@ -240,7 +240,7 @@ def test_a_plain_product_imports_nothing_heavy(tmp_path):
         labels = metadata.Labels(product.dims, product.shape, product.coordinates)
         form = metadata.CellFormat(product.shape, product.shape)
         metadata.product_metadata(labels, {"product": a.source.dtype}, form, {})
-        print(sorted({"h5py", "pandas", "xarray"} & set(sys.modules)))
+        print(sorted({"dask.array", "h5py", "pandas", "xarray"} & set(sys.modules)))
     """
     command = [sys.executable, "-c", script, FORMATS["zarr3"](tmp_path, MATRIX)]
     assert subprocess.check_output(command, text=True).strip() == "[]"
