@@ -19,6 +19,7 @@ import xarray
 import zarr
 
 import hcmm_dask as hcmm
+from hcmm_dask.cluster.product import ProductRun
 from hcmm_dask.lab.testing.faults import Paced, Strike
 from hcmm_dask.storage.access import options_for
 from hcmm_dask.storage.locations import parse_location
@@ -259,10 +260,15 @@ def test_an_older_run_that_came_unseen_has_nothing_left_to_copy(s3, out, multipl
     assert left == [[]]
 
 
-def test_an_older_run_leaves_the_stage_of_a_live_newer_one_alone(s3, out, client, multiply):
+def test_an_older_run_leaves_the_stage_of_a_live_newer_one_alone(s3, out, client, monkeypatch):
     def take_over(progress):
         s3.files.pipe(f"{out}.hcmm-partial/owner", b"a newer run")
 
+    def commit_after_the_journal(run, index, journal, commit=ProductRun._commit):
+        journal.close()  # a commit that overtakes the first page stages its own metadata
+        commit(run, index, journal)
+
+    monkeypatch.setattr(ProductRun, "_commit", commit_after_the_journal)
     message = refusal(
         multiply_with,
         Paced(0.3),
