@@ -1,3 +1,4 @@
+import logging
 import os
 import signal
 import tempfile
@@ -44,6 +45,13 @@ settings.register_profile(
 )
 settings.register_profile("unshrunk", settings.get_profile("seeded"), phases=[Phase.generate])
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def caplog(caplog):
+    """A cluster that is still up from an earlier test has silenced pytest's handler with Dask's."""
+    caplog.handler.setLevel(logging.NOTSET)
+    return caplog
 
 
 @pytest.fixture(scope="session")
