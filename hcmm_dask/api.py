@@ -175,6 +175,8 @@ def persist(
         Anything that `multiply` takes. Its last dimension is the columns, and the rest the rows.
     redundancy
         The extra memory, as a fraction of the matrix. By default 1/3, and at most 4.
+    workers
+        Spread the matrix over this many. A local cluster gets as many.
     scheme, code, dtype, skipna, tolerance, timeout, history, storage_options, scratch, progress
         As in `multiply`. The tolerance goes by the matrix's dtype, whatever it is multiplied by.
 

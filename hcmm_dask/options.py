@@ -68,6 +68,7 @@ class RunKeywords(Keywords, total=False):
 
 
 class PersistKeywords(CommonKeywords, total=False):
+    workers: int | None
     redundancy: float | None
 
 

@@ -20,6 +20,7 @@ from hcmm_dask.options import StoredSvdKeywords, parse_options
 @click.option("--center", is_flag=True, help="Take off each column's mean.")
 @click.option("--skipna", is_flag=True, help="Count a gap as its column's mean, or else as 0.")
 @click.option("--redundancy", type=float, help="Extra memory, as a fraction. Default: 1/3.")
+@click.option("--workers", type=int, help="Plan for this many. A local cluster gets as many.")
 @running_flags
 @scheme_flags
 @overwrite_flag

@@ -14,7 +14,7 @@ from typing import Any, NoReturn, Protocol
 import click
 
 from hcmm_dask.cli.wording import with_flags
-from hcmm_dask.errors import HcmmError, InputError
+from hcmm_dask.errors import HcmmError, InputError, process_spelling
 from hcmm_dask.report.progress import logger
 from hcmm_dask.report.records import printable
 
@@ -35,7 +35,7 @@ def run_command(command: click.Command, name: str, arguments: Sequence[str] | No
     """Anything that a user can cause ends in one line and a non-zero exit, never a traceback."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with _plain_messages(name):
+        with process_spelling("command"), _plain_messages(name):
             sys.exit(command.main(arguments, prog_name=name, standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
