@@ -144,6 +144,8 @@ class Failed:
     """Whether the worker would fail at any other work too, and for good."""
     lost: bool = False
     """Whether it is only that no answer came, which says nothing of the work."""
+    out_of_memory: bool = False
+    """Whether the task raised `MemoryError`."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,12 +9,10 @@ from functools import partial
 from typing import Literal
 
 import numpy as np
-from distributed import get_worker, secede
+from distributed import secede
 
-from hcmm_dask import internals
 from hcmm_dask.coding.codes import Share
 from hcmm_dask.dispatch.messages import Multiply
-from hcmm_dask.errors import ClusterError
 from hcmm_dask.numerics.buffers import Array, Buffers
 from hcmm_dask.numerics.moments import Moments
 from hcmm_dask.numerics.precision import DType
@@ -27,6 +25,7 @@ from hcmm_dask.sources.matrix import Matrix
 from hcmm_dask.storage.threads import run_all
 from hcmm_dask.worker.panels import Panel
 from hcmm_dask.worker.specs import JobSpec, TaskResult, TaskSpec
+from hcmm_dask.worker.task import RunningTask
 from hcmm_dask.worker.workspace import Workspace
 
 Step = Literal["unpack", "encode", "multiply", "decode", "add", "write", "check"]
@@ -34,16 +33,14 @@ Step = Literal["unpack", "encode", "multiply", "decode", "add", "write", "check"
 _ROWS_REMEMBERED = 2**17  # of which a worker keeps the moments
 
 
-class TaskContext:
+class TaskContext(RunningTask):
     def __init__(
         self, workspace: Workspace, spec: TaskSpec, result: TaskResult, stack: ExitStack
     ) -> None:
+        super().__init__()
         self.workspace, self.job, self.spec = workspace, workspace.job, spec
         self.result = result
         self._stack = stack
-        self._worker = get_worker()
-        self._key = self._worker.get_current_task()
-        self._reading = self._writing = 0.0
         self._uploads: list[Callable[[], None]] = []
         self.thread = stack.enter_context(workspace.thread(self._wanted_panel()))
         stack.enter_context(self._accounted())
@@ -57,11 +54,6 @@ class TaskContext:
     def span(self) -> range:
         """The layer's part of the inner dimension."""
         return self.job.tiling.parts[self.layer.part]
-
-    def checkpoint(self) -> None:
-        """Dask cannot interrupt a thread, so the task looks whether it was released."""
-        if internals.is_released(self._worker, self._key):
-            raise ClusterError("the task was released")
 
     def step(self, step: Step) -> AbstractContextManager[object]:
         """Surrounds each step of a task."""
@@ -130,10 +122,8 @@ class TaskContext:
     def unpack(self, copy: Unpacked, files: range) -> None:
         buffer = copy.buffer()
         for number in files:
-            start = time.perf_counter()
-            with self.step("unpack"):
+            with self.stopwatch.reading(), self.step("unpack"):
                 copy.decode(number, buffer)
-            self._reading += time.perf_counter() - start
             with self._write_step():
                 copy.write(number, buffer)
         self.result.bytes_read = self.result.bytes_written = len(files) * buffer.nbytes
@@ -177,12 +167,10 @@ class TaskContext:
     @contextmanager
     def encoding(self) -> Iterator[None]:
         """Encoding, with its reads, counts as reading: it is what a plain share is spared."""
-        start, reading = time.perf_counter(), self._reading
-        with self.step("encode"):
+        start = time.perf_counter()
+        with self.stopwatch.reading(), self.step("encode"):
             yield
-        seconds = time.perf_counter() - start
-        self._reading = reading + seconds
-        self.result.encode_seconds += seconds
+        self.result.encode_seconds += time.perf_counter() - start
 
     def _wanted_panel(self) -> Panel | None:
         if not isinstance(work := self.spec.work, Multiply) or not work.share.plain:
@@ -199,31 +187,26 @@ class TaskContext:
         stream = self._stack.enter_context(closing(self.thread.reader.slabs(*panels)))
         while True:
             self.checkpoint()
-            start = time.perf_counter()
-            slabs = next(stream, None)
-            self._reading += time.perf_counter() - start
+            with self.stopwatch.reading():
+                slabs = next(stream, None)
             if slabs is None:
                 return
             yield slabs
 
     @contextmanager
     def _write_step(self) -> Iterator[None]:
-        start = time.perf_counter()
-        with self.step("write"):
+        with self.stopwatch.writing(), self.step("write"):
             self.checkpoint()
             yield
-        self._writing += time.perf_counter() - start
 
     @contextmanager
     def _accounted(self) -> Iterator[None]:
         self.thread.reader.bytes_read = self.thread.pieces.bytes_written = 0
-        start = time.perf_counter()
         try:
             yield
         finally:
             self._uploads = self.thread.pieces.take_uploads()
-        computing = time.perf_counter() - start - self._reading - self._writing
-        self.result.spent += Cost(self._reading, computing, self._writing)
+        self.result.spent += self.stopwatch.spent
         self.result.bytes_read += self.thread.reader.bytes_read
         self.result.bytes_read += self.job.cache.take_bytes_loaded() if self.job.cache else 0
         self.result.bytes_written += self.thread.pieces.bytes_written

@@ -11,20 +11,17 @@ from a worker that may have frozen since.
 
 from __future__ import annotations
 
-import logging
-import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from hcmm_dask.coding import decoding
 from hcmm_dask.coding.codes import Share
 from hcmm_dask.coding.solving import solve
-from hcmm_dask.dispatch.messages import Add, Decode, Multiply, Survey, Unpack
-from hcmm_dask.errors import HcmmError
+from hcmm_dask.dispatch.messages import Add, Decode, Multiply, Ping, Survey, Unpack
 from hcmm_dask.numerics.buffers import Array, Buffers
 from hcmm_dask.numerics.moments import Moments
 from hcmm_dask.numerics.sums import FloatSum, add_partials
@@ -36,10 +33,10 @@ from hcmm_dask.worker.checks import run_check
 from hcmm_dask.worker.context import TaskContext
 from hcmm_dask.worker.encoding import Encoder
 from hcmm_dask.worker.specs import Failure, TaskResult, TaskSpec
+from hcmm_dask.worker.task import guarded as guarded
 from hcmm_dask.worker.workspace import Workspace
 
 T = TypeVar("T")
-logger = logging.getLogger("distributed.worker.hcmm")  # so the dashboard shows it
 
 
 @dataclass
@@ -53,6 +50,16 @@ class PartialShare:
 
     def __sizeof__(self) -> int:
         return sum(a.nbytes + b.nbytes for a, b in self.encoded)
+
+
+def node_for(spec: TaskSpec) -> tuple[str, Callable[..., Any]]:
+    """Return a task's name on the dashboard, and its function of a workspace and `spec`.
+
+    A coded share has no single node: it is a chain of `encode` and `multiply_encoded`.
+    """
+    nodes = {Multiply: multiply, Decode: decode, Add: add, Survey: survey, Unpack: unpack}
+    node = ping if isinstance(spec.work, Ping) else nodes.get(type(spec.work), check)
+    return node.__name__, node
 
 
 def encode(
@@ -179,7 +186,7 @@ def check(workspace: Workspace, spec: TaskSpec) -> TaskResult | Failure:
     return _guarded(workspace, spec, TaskResult(), run_check)
 
 
-def ping(workspace: object) -> TaskResult:
+def ping(workspace: object, spec: object = None) -> TaskResult:
     return TaskResult()
 
 
@@ -194,24 +201,6 @@ def _guarded(
         return outcome
 
     return guarded(work)
-
-
-def guarded(work: Callable[[], T]) -> T | Failure:
-    try:
-        return work()
-    except Exception as error:
-        if not isinstance(error, HcmmError):
-            logger.error("A task failed:\n%s", traceback.format_exc())  # as text, without frames
-        _drop_tracebacks(error)
-        return Failure.of(error)
-
-
-def _drop_tracebacks(error: BaseException | None) -> None:
-    """Their frames hold the buffers in cycles, which an idle worker may never collect."""
-    while error is not None:
-        earlier = error.__context__
-        error.__traceback__ = error.__context__ = error.__cause__ = None
-        error = earlier
 
 
 def _share(spec: TaskSpec) -> Share:

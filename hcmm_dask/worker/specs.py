@@ -113,6 +113,8 @@ class Failure:
     """Whether the worker is set up in such a way that it can do none of the job."""
     lost: bool = False
     """Whether the task or its answer went missing, as when a worker dies."""
+    out_of_memory: bool = False
+    """Whether the task raised `MemoryError`."""
 
     @classmethod
     def of(cls, error: BaseException) -> Failure:
@@ -122,4 +124,5 @@ class Failure:
             return cls(error)
         if isinstance(error, ImportError):
             return cls(ClusterError(f"cannot import what the job needs ({error})"), unfit=True)
-        return cls(ClusterError(f"a task raised {type(error).__name__}: {error}"))
+        wrapped = ClusterError(f"a task raised {type(error).__name__}: {error}")
+        return cls(wrapped, out_of_memory=isinstance(error, MemoryError))

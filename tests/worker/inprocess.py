@@ -95,7 +95,7 @@ def multiply(a, b, *, seed=0, lanes=8, kernel=None, **options):
         execution = replace(execution, tiling=_random_tiling(request.problem, draw))
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch("hcmm_dask.worker.context.get_worker", return_value=_WORKER),
+        mock.patch("hcmm_dask.worker.task.get_worker", return_value=_WORKER),
     ):
         job = JobSpec.of(execution, request, Location(folder))
         client = SimpleNamespace(
