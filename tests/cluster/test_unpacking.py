@@ -1,6 +1,8 @@
 """Operands whose chunks suit no tile are decoded once, into a temporary copy."""
 
 from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
 from unittest import mock
 
 import dask
@@ -151,8 +153,22 @@ def test_a_resumed_run_trusts_no_earlier_copy(client, x, tmp_path):
     assert not copies.parent.exists()
 
 
+@dataclass(frozen=True)
+class _Witness(Hooks):
+    """Writes the name of each step that a worker begins to the file `record`."""
+
+    record: Path
+
+    def around(self, step, work, checkpoint):
+        with self.record.open("a") as record:
+            print(step, file=record)
+        return nullcontext()
+
+
 def test_a_damaged_chunk_is_named_and_leaves_no_copy(client, x, tmp_path):
     (tmp_path / "x/c/3/0").write_bytes(b"damaged")
+    witness = _Witness(tmp_path / "steps")
     with pytest.raises(hcmm.StorageError, match="c/3/0"):
-        multiply(client, x, x, tmp_path / "c", transpose_a=True)
+        multiply(client, x, x, tmp_path / "c", witness, transpose_a=True)
+    assert set(witness.record.read_text().split()) - {"write"} == {"unpack"}
     assert not (tmp_path / "c.hcmm-partial").exists()

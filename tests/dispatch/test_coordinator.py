@@ -125,7 +125,7 @@ def test_a_failing_worker_is_not_handed_the_retry(scheme):
 
 def test_work_that_fails_everywhere_is_the_fault_of_the_input():
     crew = [Machine(f"w{n}", fault="failing", slowness=0.01) for n in range(4)]
-    world = World("adaptive", [(2, 2)], crew).run(until=10)
+    world = World("adaptive", [(2, 2)], crew).run(timeout=10)
     assert world.gave_up == m.GiveUp("cannot read", blames_data=True)
 
 

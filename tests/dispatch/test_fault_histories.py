@@ -8,8 +8,6 @@ import pytest
 from hcmm_dask.planning.problem import Scheme
 from tests.dispatch.world import Machine, World
 
-HISTORIES = 2000
-
 
 def random_world(scheme, seed):
     """The sound workers recover from their faults. The others may suffer anything for good."""
@@ -59,9 +57,12 @@ def schedule_fault(world, draw, machine, lasting):
 
 
 @pytest.mark.parametrize("scheme", get_args(Scheme))
-def test_every_history_ends_right(scheme):
+@pytest.mark.parametrize(
+    "seeds", [range(400), pytest.param(range(400, 2000), marks=pytest.mark.long)], ids=str
+)
+def test_every_history_ends_right(scheme, seeds):
     decoded = 0
-    for seed in range(HISTORIES):
+    for seed in seeds:
         world = random_world(scheme, seed)
         try:
             world.run().assert_right()
@@ -69,4 +70,4 @@ def test_every_history_ends_right(scheme):
             error.add_note(f"seed {seed}")
             raise
         decoded += world.policy.tiles_decoded
-    assert (decoded > HISTORIES) == (scheme != "uncoded")
+    assert (decoded > len(seeds)) == (scheme != "uncoded")

@@ -1,14 +1,13 @@
-"""A coordinator among make-believe workers that suffer random faults.
+"""A whole product on the simulator, with workers that freeze, fail, lie, leave and join.
 
 Each tile is one number, the product of its row's number and its column's, so shares are really
 mixed and really solved, and a wrong tile shows.
 """
 
-import heapq
-import itertools
 import math
 import random
-from dataclasses import dataclass, field
+from collections import Counter
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,6 +17,8 @@ from hcmm_dask.dispatch import messages as m
 from hcmm_dask.dispatch.adaptive import AdaptivePolicy
 from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.fixed import FixedPolicy
+from hcmm_dask.dispatch.policy import TaskListPolicy
+from hcmm_dask.lab.simulation.simulator import GaveUpError, Simulator, Tasks
 from hcmm_dask.planning.axis import Axis
 from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.problem import FIXED_SCHEMES
@@ -27,11 +28,13 @@ from hcmm_dask.planning.tiling import Layer, Tiling
 def estimate(work):
     if isinstance(work, m.Multiply):
         return Cost(read=0.01 * (len(work.share.rows) + len(work.share.columns)), compute=1)
+    if isinstance(work, m.Unpack):
+        return Cost(read=0.4 * len(work.files), write=0.1 * len(work.files))
     return Cost() if isinstance(work, m.Ping) else Cost(compute=0.05)
 
 
 def tiling_of(grids, parts=1, gathered=False):
-    """Layers with these grids down the diagonal of the product, a cell a tile."""
+    """Lay layers with these grids down the diagonal of the product, with one cell for each tile."""
     shapes, row, column = [], 0, 0
     for height, width in grids:
         rows = tuple(range(i, i + 1) for i in range(row, row + height))
@@ -50,14 +53,16 @@ class Machine:
     threads: int = 1
     slowness: float = 1.0
     fault: str | None = None
-    """"frozen", "failing" or "lying"."""
-    waiting: list = field(default_factory=list)
-    running: dict = field(default_factory=dict)
-    """The start of each attempt."""
+    """It is "frozen", "failing" or "lying", or None for a healthy machine."""
 
 
-class World:
-    def __init__(self, scheme, grids, machines, *, code="khatri-rao", parts=1, audit=False, seed=0):
+class World(Tasks):
+    """One product on the simulator. With `unpack`, so many files of a plain copy come first."""
+
+    def __init__(
+        self, scheme, grids, machines, *, code="khatri-rao", parts=1, audit=False, unpack=0, seed=0
+    ):
+        super().__init__(self._jittered_cost)
         self.random = random.Random(seed)
         fixed = scheme in FIXED_SCHEMES
         lanes = sum(machine.threads for machine in machines)
@@ -73,23 +78,27 @@ class World:
         self.coordinator = Coordinator(self.policy, estimate, audit=audit)
         self.machines, self.starts, self.results, self.kept = {}, {}, {}, []
         self.shares, self.tiles, self.sums = {}, {}, {}
-        self.now, self.gave_up, self.bad_luck = 0.0, None, 0.0
-        self._agenda, self._order = [], itertools.count()
-        self.at(0, self.join, *machines)
+        self.files, self.times_written = range(unpack), Counter()
+        self.gave_up, self.bad_luck, self.unpacked_at = None, 0.0, 0.0
+        self.simulator = Simulator(self)
+        self.at, self.tell = self.simulator.at, self.simulator.tell
+        self.join(*machines)
 
-    def at(self, time, action, *arguments):
-        heapq.heappush(self._agenda, (time, next(self._order), action, arguments))
+    @property
+    def now(self):
+        return self.simulator.now
 
-    def run(self, until=1e4):
-        while not self.coordinator.done and self.gave_up is None:
-            alarm = self.coordinator.next_alarm
-            if alarm is not None and (not self._agenda or alarm < self._agenda[0][0]):
-                self.at(alarm, self.tell, m.Tick())
-            assert self._agenda, "stuck: nothing is running and nothing is due"
-            time, _, action, arguments = heapq.heappop(self._agenda)
-            self.now = max(self.now, time)
-            assert self.now < until, "stuck: time passes but the job does not end"
-            action(*arguments)
+    def run(self, timeout=1e4):
+        """Run one coordinator after the other on the same workers, as a real product does."""
+        try:
+            if self.files:
+                spans = (self.files[first : first + 2] for first in self.files[::2])
+                unpacking = TaskListPolicy(m.Unpack(False, files) for files in spans)
+                self.simulator.run(Coordinator(unpacking, estimate), timeout)
+                self.unpacked_at = self.now
+            self.simulator.run(self.coordinator, timeout)
+        except GaveUpError as error:
+            self.gave_up = error.instruction
         return self
 
     def assert_right(self):
@@ -106,74 +115,42 @@ class World:
 
     def join(self, *machines):
         self.machines |= {machine.name: machine for machine in machines}
-        self.tell(m.Joined(tuple(m.NewWorker(one.name, one.threads) for one in machines)))
+        self.simulator.join(*(m.NewWorker(one.name, one.threads) for one in machines))
+        for machine in machines:
+            self.simulator.set_slowness(machine.name, machine.slowness)
+            self.afflict(machine.name, machine.fault)
 
-    def leave(self, name):
-        machine = self.machines[name]
-        machine.waiting, machine.running = [], {}
-        self.tell(m.Left(name))
+    def leave(self, *names):
+        self.simulator.leave(*names)
 
     def afflict(self, name, fault):
-        machine = self.machines[name]
-        was_frozen, machine.fault = machine.fault == "frozen", fault
-        if was_frozen:
-            for attempt in list(machine.running):
-                self.at(self.now + self.random.random(), self._end, machine, attempt)
-        self._advance(machine)
+        self.machines[name].fault = fault
+        (self.simulator.freeze if fault == "frozen" else self.simulator.thaw)(name)
+        self.simulator.set_failure(name, "cannot read" if fault == "failing" else None)
 
-    # The workers' side
+    # The tasks
 
-    def tell(self, event):
-        for instruction in self.coordinator.handle(event, self.now):
-            match instruction:
-                case m.Start():
-                    self.starts[instruction.attempt] = instruction
-                    self.machines[instruction.worker].waiting.append(instruction.attempt)
-                case m.Stop(attempt=attempt):
-                    self._stop(attempt)
-                case m.Keep(attempt=attempt):
-                    self._keep(self.starts[attempt], self.results[attempt])
-                case m.GiveUp():
-                    self.gave_up = instruction
-        for machine in self.machines.values():
-            self._advance(machine)
+    def _jittered_cost(self, start):
+        return Cost(compute=0.001 + estimate(start.work).total * self.random.uniform(0.9, 1.1))
 
-    def _stop(self, attempt):
-        machine = self.machines[self.starts[attempt].worker]
-        if attempt in machine.waiting:
-            machine.waiting.remove(attempt)
-        # A running task may deliver before it notices.
-        elif attempt in machine.running and self.random.random() < 0.8:
-            del machine.running[attempt]
+    def submit(self, start):
+        self.starts[start.attempt] = start
 
-    def _advance(self, machine):
-        while machine.waiting and len(machine.running) < machine.threads:
-            attempt = machine.waiting.pop(0)
-            machine.running[attempt] = self.now
-            seconds = estimate(self.starts[attempt].work).total * machine.slowness
-            self.at(
-                self.now + 0.001 + seconds * self.random.uniform(0.9, 1.1),
-                self._end,
-                machine,
-                attempt,
-            )
+    def runs_on(self, start):
+        return self.random.random() < 0.2
 
-    def _end(self, machine, attempt):
-        if machine.fault == "frozen" or attempt not in machine.running:
-            return
-        spent, work = (
-            Cost(compute=self.now - machine.running.pop(attempt)),
-            self.starts[attempt].work,
-        )
-        if machine.fault == "failing" and not isinstance(work, m.Ping):
-            self.tell(m.Failed(attempt, "cannot read"))
-        elif isinstance(work, m.Audit):
+    def execute(self, start, spent):
+        work, lies = start.work, self.machines[start.worker].fault == "lying"
+        if isinstance(work, m.Audit):
             right = np.allclose(self.results[work.attempt], self._compute(work.work))
-            own = self.starts[work.attempt].worker == machine.name
-            self.tell(m.Finished(attempt, spent, passed=own if machine.fault == "lying" else right))
-        else:
-            self.results[attempt] = np.add(self._compute(work), machine.fault == "lying")
-            self.tell(m.Finished(attempt, spent))
+            own = self.starts[work.attempt].worker == start.worker
+            return m.Finished(start.attempt, spent, passed=own if lies else right)
+        if isinstance(work, m.Unpack):
+            self.times_written.update(work.files)
+        elif not isinstance(work, m.Ping):
+            assert len(self.times_written) == len(self.files), "the copy is read before it is whole"
+            self.results[start.attempt] = np.add(self._compute(work), lies)
+        return m.Finished(start.attempt, spent)
 
     # The numbers
 
@@ -199,8 +176,9 @@ class World:
             return recipe.weights @ ([self.shares[share] for share in work.coded] + known)
         return 0.0
 
-    def _keep(self, start, result):
+    def keep(self, start):
         self.kept.append(start)
+        result = self.results.get(start.attempt)
         match start.work:
             case m.Multiply(share=share) if share.plain:
                 assert (share.layer, share.index) not in self.tiles

@@ -7,12 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hcmm_dask.dispatch.coordinator import Coordinator
-from hcmm_dask.dispatch.messages import Inspect
+from hcmm_dask.dispatch.messages import Failed, Inspect, NewWorker
 from hcmm_dask.dispatch.policy import Deadline, TaskListPolicy
 from hcmm_dask.errors import ClusterError
 from hcmm_dask.lab.paper.published import FIGURE_1
 from hcmm_dask.lab.simulation.scenario import Faults, Overheads, Scenario, profile_for
-from hcmm_dask.lab.simulation.simulator import Loss, simulate
+from hcmm_dask.lab.simulation.simulator import Simulator, Tasks
 from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.problem import FIXED_SCHEMES, Scheme
 from hcmm_dask.planning.timing import ShiftedExponential, TwoSpeed
@@ -25,12 +25,21 @@ def seconds(scenario, times, seed=0):
     return scenario.run(np.array(times, float), np.random.default_rng(seed)).seconds
 
 
-def two_errands(losses, patience=None):
-    """Two workers with an errand of one second each."""
-    policy = TaskListPolicy([Inspect(0), Inspect(1)])
+def errands(count, patience=None):
+    """Return a coordinator for so many independent tasks of one second each."""
+    policy = TaskListPolicy(map(Inspect, range(count)))
     policy.patience = patience
-    coordinator = Coordinator(policy, lambda work: Cost(compute=1))
-    return simulate(coordinator, ["a", "b"], lambda worker, work: Cost(compute=1), losses).seconds
+    return Coordinator(policy, lambda work: Cost(compute=1))
+
+
+def two_errands(*script, patience=None):
+    """Return how long workers a and b take for two tasks, under (time, method, *arguments)."""
+    simulator = Simulator(Tasks(lambda start: Cost(compute=isinstance(start.work, Inspect))))
+    simulator.join(NewWorker("a"), NewWorker("b"))
+    for time, method, *arguments in script:
+        simulator.at(time, getattr(simulator, method), *arguments)
+    simulator.run(errands(2, patience), timeout=100)
+    return simulator.now
 
 
 @st.composite
@@ -71,15 +80,52 @@ def test_every_scheme_ends_while_one_worker_lives_and_none_beats_perfect_balance
 
 
 def test_a_death_is_heard_of_at_once():
-    assert two_errands([]) == 1
-    assert two_errands([Loss(0.5, "a", frozen=False)]) == 2
+    assert two_errands() == 1
+    assert two_errands((0.5, "leave", "a")) == 2
 
 
 def test_a_freeze_is_found_only_by_a_deadline():
-    freeze = [Loss(0.5, "a", frozen=True)]
-    assert two_errands(freeze, Deadline(factor=3, grace=0.5)) == 4.5
+    freeze = 0.5, "freeze", "a"
+    assert two_errands(freeze, patience=Deadline(factor=3, grace=0.5)) == 4.5
     with pytest.raises(ClusterError, match="waits for ever"):
         two_errands(freeze)
+
+
+def test_a_task_keeps_its_progress_when_its_worker_changes_speed():
+    assert two_errands((0.25, "freeze", "a"), (5, "thaw", "a")) == 5.75
+    assert two_errands((0.5, "set_slowness", "a", 4), (1.5, "set_slowness", "a", 1)) == 1.75
+
+
+def test_a_failed_task_is_done_again_by_another_worker():
+    assert two_errands((0, "set_failure", "a", "cannot read")) == 2
+
+
+def test_a_run_outlives_the_loss_of_all_its_workers_at_once():
+    assert two_errands((0.5, "leave", "a", "b"), (3, "join", NewWorker("c", threads=2))) == 4
+
+
+def test_a_run_that_never_ends_is_stopped_at_its_timeout():
+    with pytest.raises(ClusterError, match="not done after"):
+        two_errands((1000, "thaw", "a"), (0, "freeze", "a"))
+
+
+def test_a_task_that_outlives_its_coordinator_is_not_reported_to_the_next():
+    class Stubborn(Tasks):
+        def runs_on(self, start):
+            return True
+
+        def execute(self, start, spent):
+            return (
+                Failed(start.attempt, "stale")
+                if simulator.now == 1
+                else super().execute(start, spent)
+            )
+
+    simulator = Simulator(Stubborn(lambda start: Cost(compute=1)))
+    simulator.join(NewWorker("a"))
+    simulator.attach(errands(1))
+    simulator.run(second := errands(1))
+    assert (simulator.now, second.pool.workers["a"].failures) == (2, 0)
 
 
 def test_a_coded_share_pays_for_every_block_and_a_decode_for_every_tile():

@@ -105,7 +105,9 @@ class Replay:
         # A profile's tiles are equal, so a share's time is in proportion to its size.
         pace = Paced(seconds / scenario.tiles, dict(zip(self._names, draw.slowness, strict=True)))
         code: CodeName = "chebyshev" if scheme in FIXED_SCHEMES else "khatri-rao"
-        options = Options(scheme, code, profile, tolerance=TOLERANCE, overwrite=True)
+        options = Options(
+            scheme=scheme, code=code, profile=profile, tolerance=TOLERANCE, overwrite=True
+        )
         a, b, out = self._paths
         report = Multiplication(a, b, out, options).run(pace.session(self._client))
         stored = np.asarray(zarr.open_array(f"{out}/product", mode="r")[...])

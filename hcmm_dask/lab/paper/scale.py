@@ -48,7 +48,7 @@ def seconds_a_task(tasks: int) -> float:
         a, b, out = (Path(scratch, name) for name in ("a.npy", "b.npy", "product.zarr"))
         np.save(a, np.ones((8, 8)))
         np.save(b, np.ones((8, 8 * tasks)))
-        options = Options("uncoded", profile=(2,) * (tasks // 2), overwrite=True)
+        options = Options(scheme="uncoded", profile=(2,) * (tasks // 2), overwrite=True)
         Multiplication(a, a, out, Options()).run(local.client)  # pays for the imports
         began = time.process_time()
         report = Multiplication(a, b, out, options).run(local.client)

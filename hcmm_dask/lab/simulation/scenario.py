@@ -1,4 +1,9 @@
-"""A product to simulate: its scheme and profile, what its work costs, and what goes wrong."""
+"""A scenario describes a product to simulate: its scheme, its costs and what goes wrong.
+
+A worker is lost at a uniformly random moment before the draw's ideal time. Without faults the
+paper's schemes never replace a late worker, as in the paper. The grace that a real run gives a task
+for Dask's jitter is at most a tenth of a typical share.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +17,10 @@ from hcmm_dask.dispatch.adaptive import AdaptivePolicy
 from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.fixed import FixedPolicy
 from hcmm_dask.dispatch.layers import LayeredPolicy
-from hcmm_dask.dispatch.messages import Decode, Multiply, Work
+from hcmm_dask.dispatch.messages import Decode, Multiply, NewWorker, Start, Work
 from hcmm_dask.dispatch.policy import Estimate
 from hcmm_dask.errors import InputError
-from hcmm_dask.lab.simulation.simulator import Loss, SimulatedRun, simulate
+from hcmm_dask.lab.simulation.simulator import Simulator, Tasks
 from hcmm_dask.planning.axis import Axis, even_spans
 from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.problem import FIXED_SCHEMES, Scheme
@@ -88,7 +93,20 @@ class Faults:
 
 
 @dataclass(frozen=True)
+class SimulatedRun:
+    """The outcome of one draw of a scenario."""
+
+    seconds: float
+    """This is the simulated time that the product took."""
+    events: int
+    coordinator_seconds: float
+    """This is the real processor time that the coordinator took for those events."""
+
+
+@dataclass(frozen=True)
 class Scenario:
+    """A product on workers of one thread each, whose speeds are given anew for each draw."""
+
     scheme: Scheme
     workers: int
     profile: Profile
@@ -133,10 +151,10 @@ class Scenario:
         def estimate(work: Work) -> Cost:
             return self.overheads.cost(work, typical)
 
-        def spend(worker: str, work: Work) -> Cost:
+        def spend(start: Start) -> Cost:
             stalls = faults.stalls and rng.random() < faults.stalls
             slowdown = faults.slowdown if stalls else 1
-            return self.overheads.cost(work, share_seconds[worker] * slowdown)
+            return self.overheads.cost(start.work, share_seconds[start.worker] * slowdown)
 
         policy = self._policy(estimate)
         if self.scheme in FIXED_SCHEMES and not faults:
@@ -144,15 +162,19 @@ class Scenario:
         elif policy.patience is not None:
             grace = min(policy.patience.grace, _LONGEST_GRACE_IN_SHARES * typical)
             policy.patience = replace(policy.patience, grace=grace)
-        losses = self._losses(float(self.ideal_times(slowed)), rng)
-        return simulate(Coordinator(policy, estimate), list(share_seconds), spend, losses)
+        simulator = Simulator(Tasks(spend))
+        simulator.join(*map(NewWorker, share_seconds))
+        self._script_losses(simulator, float(self.ideal_times(slowed)), rng)
+        simulator.run(Coordinator(policy, estimate))
+        return SimulatedRun(simulator.now, simulator.events, simulator.coordinator_seconds)
 
-    def _losses(self, horizon: float, rng: np.random.Generator) -> list[Loss]:
+    def _script_losses(
+        self, simulator: Simulator, horizon: float, rng: np.random.Generator
+    ) -> None:
         victims = rng.choice(self.workers, self.faults.dead + self.faults.frozen, replace=False)
-        return [
-            Loss(rng.uniform(0, horizon), str(victim), frozen=number < self.faults.frozen)
-            for number, victim in enumerate(victims)
-        ]
+        for number, victim in enumerate(victims):
+            fault = simulator.freeze if number < self.faults.frozen else simulator.leave
+            simulator.at(rng.uniform(0, horizon), fault, str(victim))
 
     def _policy(self, estimate: Estimate) -> LayeredPolicy:
         tiling, code = self._tiling, Code("khatri-rao")

@@ -1,141 +1,271 @@
-"""A discrete-event cluster for the coordinator that ships, in place of the Dask driver.
+"""A discrete-event simulator that runs any coordinator, in place of the Dask driver.
 
-A stopped share ends at once. A worker is lost at a uniformly random moment before the draw's ideal
-time. Without faults the paper's schemes never replace a late worker, as in the paper. The grace
-that a real run gives a task for Dask's jitter is at most a tenth of a typical share.
+The simulator owns the clock, the workers and their queues. What a task costs and what it computes
+is left to a `Tasks` object. Faults are scripted with `Simulator.at`. Messages take no time.
 """
 
 from __future__ import annotations
 
 import heapq
+import itertools
 import math
 import time
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import astuple, dataclass, field
+from functools import partial
 
 from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.messages import (
     Event,
+    Failed,
     Finished,
     GiveUp,
     Joined,
+    Keep,
     Left,
     NewWorker,
+    Ping,
     Start,
     Stop,
     Tick,
-    Work,
 )
 from hcmm_dask.errors import ClusterError
 from hcmm_dask.planning.costs import Cost
 
-Spend = Callable[[str, Work], Cost]
-"""What some work really takes on the worker of this name."""
+# More steps than these for each worker, with no time passing, mean that events go in a circle.
+_MOST_STEPS_AT_ONE_MOMENT = 50_000
 
 
-@dataclass(frozen=True)
-class Loss:
-    """A worker stops for good. The coordinator is told of a death, but not of a freeze."""
+class Tasks:
+    """Says what simulated tasks cost and compute. By default they succeed and compute nothing."""
 
-    time: float
-    worker: str
-    frozen: bool
+    def __init__(self, cost: Callable[[Start], Cost]) -> None:
+        """`cost` gives a task's seconds on a worker of slowness 1. It is asked as a task begins."""
+        self.cost = cost
+
+    def submit(self, start: Start) -> None:
+        """Note that the coordinator has sent this task to a worker."""
+
+    def execute(self, start: Start, spent: Cost) -> Finished | Failed:
+        """Do a task's work at the moment when it ends, and return what its worker reports."""
+        return Finished(start.attempt, spent)
+
+    def keep(self, start: Start) -> None:
+        """Note that the coordinator has accepted this task's result."""
+
+    def runs_on(self, start: Start) -> bool:
+        """Return whether a running task that was just stopped fails to notice, and runs on."""
+        return False
 
 
-@dataclass(frozen=True)
-class SimulatedRun:
-    seconds: float
-    """Simulated."""
-    events: int
-    coordinator_seconds: float
-    """Real processor time that the coordinator took for those events."""
+@dataclass(slots=True, eq=False)
+class _RunningTask:
+    start: Start
+    coordinator: Coordinator
+    cost: Cost
+    seconds_left: float
+    """This is the work that was left at the time `since`, in seconds at slowness 1."""
+    since: float
+    seconds_spent: float = 0.0
+    ending: int | None = None
+    """This identifies its entry on the agenda. A change of speed makes earlier entries void."""
 
 
 @dataclass(slots=True)
 class _Worker:
-    name: str
-    queue: dict[int, Work] = field(default_factory=dict)
-    """Attempts in the order of their numbers. The first is the one that runs."""
-    running: int | None = None
-    lost: bool = False
+    threads: int
+    slowness: float = 1.0
+    frozen: bool = False
+    failure: str | None = None
+    queued: dict[int, Start] = field(default_factory=dict)
+    running: list[_RunningTask] = field(default_factory=list)
 
 
-def simulate(
-    coordinator: Coordinator, names: Sequence[str], spend: Spend, losses: Iterable[Loss] = ()
-) -> SimulatedRun:
-    """Run a coordinator to its end on workers of one thread each."""
-    cluster = _Cluster(names, spend, losses)
-    event: Event = Joined(tuple(map(NewWorker, names)))
-    events, busy = 0, 0.0
-    while True:
+class GaveUpError(ClusterError):
+    """The coordinator ended a simulated run without a result."""
+
+    def __init__(self, instruction: GiveUp) -> None:
+        super().__init__(f"the simulated run gave up: {instruction.reason}")
+        self.instruction = instruction
+
+
+class Simulator:
+    """A simulated cluster. Like the driver, it can run one coordinator after another."""
+
+    def __init__(self, tasks: Tasks) -> None:
+        self.now = 0.0
+        self.events = 0
+        """This counts the events that the coordinators have heard."""
+        self.coordinator_seconds = 0.0
+        """This is the real processor time that the coordinators took for those events."""
+        self._tasks = tasks
+        self._coordinator: Coordinator | None = None
+        self._workers: dict[str, _Worker] = {}
+        self._starts: dict[int, Start] = {}
+        self._agenda: list[tuple[float, float, int, Callable[[], object]]] = []
+        """This heap holds each action behind its time and two numbers that break ties."""
+        self._order = itertools.count()
+
+    # Scripting the workers
+
+    def at(self, time: float, action: Callable[..., object], *arguments: object) -> None:
+        """Call `action` when the clock reaches `time`."""
+        # At the same moment tasks end first, in the order of their attempts.
+        entry = time, math.inf, next(self._order), partial(action, *arguments)
+        heapq.heappush(self._agenda, entry)
+
+    def join(self, *workers: NewWorker) -> None:
+        """Add healthy workers. One that has left may join again."""
+        self._workers |= {worker.name: _Worker(worker.threads) for worker in workers}
+        self.tell(Joined(workers))
+
+    def leave(self, *names: str) -> None:
+        """Remove workers. All of them are gone before the coordinator hears of the first."""
+        for name in names:
+            for task in self._workers.pop(name).running:
+                task.ending = None
+        for name in names:
+            self.tell(Left(name))
+
+    def set_slowness(self, name: str, slowness: float) -> None:
+        """Make a worker take so many times as long, also for the rest of its running tasks."""
+        self._change_speed(name, slowness, self._workers[name].frozen)
+
+    def freeze(self, name: str) -> None:
+        """Halt a worker and its tasks. The coordinator is not told."""
+        self._change_speed(name, self._workers[name].slowness, frozen=True)
+
+    def thaw(self, name: str) -> None:
+        """Let a frozen worker go on from where it was halted."""
+        self._change_speed(name, self._workers[name].slowness, frozen=False)
+
+    def set_failure(self, name: str, reason: str | None) -> None:
+        """Make all of a worker's tasks but pings fail for this reason, or with None mend it."""
+        self._workers[name].failure = reason
+
+    # Running coordinators
+
+    def attach(self, coordinator: Coordinator) -> None:
+        """Stop what is left of the last coordinator's tasks, and give this one the workers."""
+        for attempt in reversed(list(self._starts)):
+            self._stop(attempt)
+        self._coordinator = coordinator
+        if self._workers:
+            self.tell(Joined(tuple(NewWorker(n, one.threads) for n, one in self._workers.items())))
+
+    def run(self, coordinator: Coordinator, timeout: float = math.inf) -> None:
+        """Attach a coordinator and run until it is done."""
+        self.attach(coordinator)
+        self.run_until(lambda: coordinator.done, timeout)
+
+    def run_until(self, done: Callable[[], bool], timeout: float = math.inf) -> None:
+        """Advance the clock until `done()`. Raise after `timeout` simulated seconds."""
+        deadline, steps_at_this_moment = self.now + timeout, 0
+        while not done():
+            moment, action = self._next_action()
+            steps_at_this_moment = 0 if moment > self.now else steps_at_this_moment + 1
+            circling = steps_at_this_moment > _MOST_STEPS_AT_ONE_MOMENT * (1 + len(self._workers))
+            if moment > deadline or circling:
+                raise ClusterError(f"the simulated run is busy, but not done after {self.now:g} s")
+            self.now = max(self.now, moment)
+            action()
+
+    def wait(self, seconds: float) -> None:
+        """Let so many simulated seconds pass."""
+        end = self.now + seconds
+        self.at(end, self.tell, Tick())
+        self.run_until(lambda: self.now >= end)
+
+    def tell(self, event: Event) -> None:
+        """Give the attached coordinator an event, and follow its instructions."""
+        if self._coordinator is None:
+            return
         began = time.thread_time()
-        instructions = coordinator.handle(event, cluster.now)
-        busy += time.thread_time() - began
-        events += 1
-        if coordinator.done:
-            return SimulatedRun(cluster.now, events, busy)
+        instructions = self._coordinator.handle(event, self.now)
+        self.coordinator_seconds += time.thread_time() - began
+        self.events += 1
         for instruction in instructions:
             match instruction:
                 case Start():
-                    cluster.start(instruction)
+                    self._submit(instruction)
                 case Stop():
-                    cluster.stop(instruction.attempt)
+                    self._stop(instruction.attempt)
+                case Keep():
+                    self._tasks.keep(self._starts.pop(instruction.attempt))
                 case GiveUp():
-                    raise ClusterError(f"the simulated run gave up: {instruction.reason}")
-        event = cluster.advance(coordinator.next_alarm)
+                    raise GaveUpError(instruction)
 
+    def _next_action(self) -> tuple[float, Callable[[], object]]:
+        alarm = self._coordinator.next_alarm if self._coordinator else None
+        if self._agenda and (alarm is None or self._agenda[0][0] <= alarm):
+            moment, _, _, action = heapq.heappop(self._agenda)
+            return moment, action
+        if alarm is None:
+            raise ClusterError("the simulated run waits for ever; lose fewer workers")
+        return alarm, partial(self.tell, Tick())
 
-class _Cluster:
-    def __init__(self, names: Sequence[str], spend: Spend, losses: Iterable[Loss]) -> None:
-        self.now = 0.0
-        self._spend = spend
-        self._workers = {name: _Worker(name) for name in names}
-        self._holders: dict[int, _Worker] = {}
-        self._endings: list[tuple[float, int, Cost]] = []
-        self._losses = sorted(losses, key=lambda loss: loss.time, reverse=True)
+    # The workers' side
 
-    def start(self, order: Start) -> None:
-        worker = self._holders[order.attempt] = self._workers[order.worker]
-        worker.queue[order.attempt] = order.work
-        self._run_next(worker)
+    def _submit(self, start: Start) -> None:
+        self._starts[start.attempt] = start
+        self._tasks.submit(start)
+        if worker := self._workers.get(start.worker):  # it may have left, with the news under way
+            worker.queued[start.attempt] = start
+            self._fill_threads(worker)
 
-    def stop(self, attempt: int) -> None:
-        worker = self._holders.pop(attempt)
-        del worker.queue[attempt]
-        if worker.running == attempt:
-            worker.running = None
-            self._run_next(worker)
+    def _stop(self, attempt: int) -> None:
+        start = self._starts.pop(attempt)
+        if (worker := self._workers.get(start.worker)) is None:
+            return
+        worker.queued.pop(attempt, None)
+        task = next((task for task in worker.running if task.start is start), None)
+        if task is not None and not self._tasks.runs_on(start):
+            self._free_thread(worker, task)
 
-    def advance(self, alarm: float | None) -> Event:
-        """Move the clock to the next thing that the coordinator hears of."""
-        while True:
-            ending = self._next_ending()
-            loss = self._losses[-1].time if self._losses else math.inf
-            soonest = min(ending, loss, math.inf if alarm is None else alarm)
-            if soonest == math.inf:
-                raise ClusterError("the simulated run waits for ever; lose fewer workers")
-            self.now = max(self.now, soonest)
-            if soonest == ending:
-                _, attempt, spent = heapq.heappop(self._endings)
-                self.stop(attempt)
-                return Finished(attempt, spent)
-            if soonest != loss:
-                return Tick()
-            struck = self._losses.pop()
-            self._workers[struck.worker].lost = True
-            if not struck.frozen:
-                return Left(struck.worker)
+    def _fill_threads(self, worker: _Worker) -> None:
+        assert self._coordinator is not None
+        while worker.queued and len(worker.running) < worker.threads and not self._coordinator.done:
+            start = worker.queued.pop(next(iter(worker.queued)))
+            cost = self._tasks.cost(start)
+            worker.running.append(
+                _RunningTask(start, self._coordinator, cost, cost.total, self.now)
+            )
+            self._schedule_end(worker, worker.running[-1])
 
-    def _next_ending(self) -> float:
-        while self._endings:
-            end, attempt, _ = self._endings[0]
-            if attempt in self._holders and not self._holders[attempt].lost:
-                return end
-            heapq.heappop(self._endings)
-        return math.inf
+    def _free_thread(self, worker: _Worker, task: _RunningTask) -> None:
+        task.ending = None
+        worker.running.remove(task)
+        self._fill_threads(worker)
 
-    def _run_next(self, worker: _Worker) -> None:
-        if worker.running is None and worker.queue:
-            worker.running, work = next(iter(worker.queue.items()))
-            spent = self._spend(worker.name, work)
-            heapq.heappush(self._endings, (self.now + spent.total, worker.running, spent))
+    def _change_speed(self, name: str, slowness: float, frozen: bool) -> None:
+        worker = self._workers[name]
+        for task in worker.running:
+            elapsed, task.since = self.now - task.since, self.now
+            task.seconds_spent += elapsed
+            if not worker.frozen:
+                task.seconds_left = max(0, task.seconds_left - elapsed / worker.slowness)
+        worker.slowness, worker.frozen = slowness, frozen
+        for task in worker.running:
+            self._schedule_end(worker, task)
+
+    def _schedule_end(self, worker: _Worker, task: _RunningTask) -> None:
+        task.ending = ending = next(self._order)
+        if not worker.frozen:
+            moment = self.now + task.seconds_left * worker.slowness
+            action = partial(self._end, worker, task, ending)
+            heapq.heappush(self._agenda, (moment, task.start.attempt, ending, action))
+
+    def _end(self, worker: _Worker, task: _RunningTask, ending: int) -> None:
+        if task.ending != ending:
+            return
+        start, spent = task.start, task.cost
+        seconds = task.seconds_spent + task.seconds_left * worker.slowness
+        self._free_thread(worker, task)
+        if spent.total and seconds != spent.total:
+            spent = Cost(*(part * seconds / spent.total for part in astuple(spent)))
+        if worker.failure is None or isinstance(start.work, Ping):
+            report = self._tasks.execute(start, spent)
+        else:
+            report = Failed(start.attempt, worker.failure)
+        if task.coordinator is self._coordinator:  # each coordinator numbers its attempts from 0
+            self.tell(report)
