@@ -20,19 +20,21 @@ from hcmm_dask.errors import InputError
 from hcmm_dask.numerics.precision import DType
 from hcmm_dask.operands import views
 from hcmm_dask.operands.copies import Copy, Indexable, chunk_boxes, even_chunks
-from hcmm_dask.operands.npz import is_npz, is_scipy_sparse, load_sparse
-from hcmm_dask.operands.opening import (
+from hcmm_dask.operands.in_memory import as_numpy
+from hcmm_dask.operands.kinds import (
     is_instance,
     is_path_list,
-    open_operand,
-    place_of,
+    is_scipy_sparse,
     refusal_of,
     require_numbers,
 )
+from hcmm_dask.operands.npz import is_npz, load_sparse
+from hcmm_dask.operands.opening import open_operand, place_of
 from hcmm_dask.operands.operand import Operand
 from hcmm_dask.operands.scratch import Scratch
 from hcmm_dask.options import Options
 from hcmm_dask.sources.derived import transposed
+from hcmm_dask.sources.duplicates import as_csr
 from hcmm_dask.sources.sparse import SparseSource
 from hcmm_dask.storage.locations import Location, parse_location
 
@@ -94,13 +96,13 @@ class Inputs:
 
     def _sparse(self, matrix: Any, name: str) -> Operand:
         if matrix.ndim == 1:
-            return self._unlabelled(matrix.toarray())
+            return self._unlabelled(matrix)
         if matrix.ndim > 2:
             raise refusal_of(matrix)
         if matrix.format == "csc":
             return _transposed(self._sparse(matrix.T, name), (1, 0))
         if matrix.format != "csr":
-            return self._once(id(matrix), matrix, lambda: self._sparse(matrix.tocsr(), name))
+            return self._once(id(matrix), matrix, lambda: self._sparse(as_csr(matrix), name))
         arrays = matrix.data, matrix.indices, matrix.indptr
 
         def copied() -> Operand:
@@ -136,7 +138,7 @@ class Inputs:
             return self._once(array.name, array, lambda: self._chunked(array))
         if _is_sliceable(array):
             return self._once(id(array), array, lambda: self._lazy(array, array))
-        values = _as_numpy(array)
+        values = as_numpy(array)
         order = sorted(
             range(values.ndim), key=lambda axis: (-abs(values.strides[axis]), -values.shape[axis])
         )
@@ -218,49 +220,6 @@ def _in_place(lazy: Any) -> Operand | None:
 
 def _transposed(operand: Operand, axes: tuple[int, ...]) -> Operand:
     return replace(operand, source=transposed(operand.source, axes))
-
-
-def _as_numpy(array: Any) -> np.ndarray[Any, Any]:
-    if any(is_instance(array, "pandas", name) for name in ("DataFrame", "Series")):
-        array = _from_pandas(array)
-    if isinstance(array, list | tuple) and array and isinstance(array[0], str | os.PathLike):
-        raise InputError(
-            f"An operand is a {type(array).__name__} of paths and other things; list only paths"
-        )
-    is_sparse = type(array).__module__.startswith(("scipy.sparse", "sparse."))
-    converts = isinstance(array, list | tuple | range | int | float | complex)
-    if is_sparse or dask.is_dask_collection(array) or not (converts or hasattr(array, "__array__")):
-        raise refusal_of(array)
-    try:
-        values = np.ma.asanyarray(array) if converts else np.asanyarray(array)
-    except (RuntimeError, TypeError, ValueError) as error:
-        reason = " ".join(str(error).split())
-        raise InputError(
-            f"An operand of type {type(array).__name__} is no array of numbers ({reason}); "
-            "convert it to a NumPy array"
-        ) from None
-    plain = np.asarray(values)  # numpy.matrix, for one, slices in a way of its own
-    if plain.dtype.kind in "biufc" and np.ma.is_masked(values):
-        return np.ma.MaskedArray(plain, np.ma.getmask(values))
-    return plain
-
-
-def _from_pandas(table: Any) -> Any:
-    """NumPy would get objects from columns that are nullable, or of bool beside numbers."""
-    columns = list(table.dtypes.items()) if table.ndim == 2 else [(table.name, table.dtype)]
-    dtypes = []
-    for name, dtype in columns:
-        dtypes.append(getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)))
-        if not isinstance(dtypes[-1], np.dtype) or dtypes[-1].kind not in "biufc":
-            raise InputError(
-                f"An operand's column {name!r} holds {dtype}, which cannot be multiplied; "
-                "convert it to a numeric dtype with astype, or leave it out with select_dtypes"
-            )
-    plain = all(isinstance(dtype, np.dtype) for _, dtype in columns)
-    if not columns or (plain and len({dtype.kind == "b" for dtype in dtypes}) == 1):
-        return table
-    dtype = np.result_type(*dtypes)
-    return np.ma.MaskedArray(table.to_numpy(dtype, na_value=dtype.type()), table.isna().to_numpy())
 
 
 def _memory_of(values: np.ndarray[Any, Any]) -> Hashable:

@@ -8,7 +8,7 @@ import zlib
 from typing import Any, TypeGuard
 
 from hcmm_dask.errors import CorruptDataError
-from hcmm_dask.operands.opening import is_instance
+from hcmm_dask.operands.kinds import is_scipy_sparse as is_scipy_sparse
 from hcmm_dask.sources.formats.single_file import open_binary
 from hcmm_dask.storage.locations import Location
 
@@ -16,10 +16,6 @@ from hcmm_dask.storage.locations import Location
 def is_npz(given: object) -> TypeGuard[str | os.PathLike[str]]:
     named = isinstance(given, str | os.PathLike)
     return named and os.fsdecode(given).partition("?")[0].lower().endswith(".npz")  # type: ignore[arg-type]
-
-
-def is_scipy_sparse(given: object) -> bool:
-    return any(is_instance(given, "scipy.sparse", name) for name in ("sparray", "spmatrix"))
 
 
 def load_sparse(location: Location) -> Any:

@@ -5,18 +5,20 @@ from __future__ import annotations
 import itertools
 import os
 import posixpath
-import sys
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeGuard
+from typing import Any
 
-import numpy as np
 import zarr
 
 from hcmm_dask.errors import AccessDeniedError, InputError
 from hcmm_dask.operands.joining import joined
+from hcmm_dask.operands.kinds import NOT_NUMBERS, refusal_of
+from hcmm_dask.operands.kinds import is_instance as is_instance
+from hcmm_dask.operands.kinds import is_path_list as is_path_list
+from hcmm_dask.operands.kinds import require_numbers as require_numbers
 from hcmm_dask.operands.operand import Operand
 from hcmm_dask.output.metadata import INDEX, PRODUCT
 from hcmm_dask.output.provenance import STAGE_SUFFIX
@@ -24,7 +26,7 @@ from hcmm_dask.sources.conventions import DecodedSource, holds_times, parse_enco
 from hcmm_dask.sources.coordinates import listed_names, read_coordinates
 from hcmm_dask.sources.formats.anndata import sparse_group
 from hcmm_dask.sources.formats.container import Container, Variable
-from hcmm_dask.sources.formats.detection import SUPPORTED, open_container
+from hcmm_dask.sources.formats.detection import open_container
 from hcmm_dask.sources.formats.zarr_handle import ZarrHandle, in_place
 from hcmm_dask.sources.formats.zarr_store import ZarrStore
 from hcmm_dask.storage.credentials import redact
@@ -34,14 +36,6 @@ from hcmm_dask.storage.threads import thread_map
 
 _HELPER_ATTRIBUTES = ("coordinates", "bounds", "climatology", "grid_mapping")
 """They name variables that describe another one."""
-_NOT_NUMBERS = {
-    "M": "dates",
-    "m": "durations",
-    "O": "strings or Python objects",
-    "S": "strings",
-    "U": "strings",
-    "V": "records",
-}
 _NAMES_SHOWN = 20
 
 
@@ -82,11 +76,6 @@ def open_operand(operand: object, storage_options: Mapping[str, Any] | None = No
         with closing(Hdf5Handle(operand)) as file:
             return _decoded(file, file.path, file.own)
     raise refusal_of(operand)
-
-
-def is_path_list(value: object) -> TypeGuard[Sequence[str | os.PathLike[str]]]:
-    listed = value if isinstance(value, list | tuple) else ()
-    return bool(listed) and all(isinstance(one, str | os.PathLike) for one in listed)
 
 
 def _same_files(a: object, b: object) -> bool:
@@ -142,40 +131,10 @@ def _decoded(
     return Operand(source, variable.dims, coordinates)
 
 
-def is_instance(value: object, module: str, name: str) -> bool:
-    """`isinstance` without an import: a library that is not loaded has made no objects."""
-    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
-
-
 def place_of(location: Location) -> str:
     """The name of the file or store, or of the archive that it lies in."""
     outer_file = location.name.rpartition("::")[2].removeprefix("file://")
     return outer_file if location.remote else location.name
-
-
-def require_numbers(name: str, dtype: np.dtype[Any]) -> None:
-    if dtype.kind not in "biufc":
-        raise InputError(
-            f"An operand ({name}) holds {_NOT_NUMBERS.get(dtype.kind, dtype)}, which cannot be "
-            "multiplied; convert it to a numeric dtype with astype"
-        )
-
-
-def refusal_of(operand: object) -> InputError:
-    """For an object that is no operand."""
-    kind = type(operand)
-    if kind.__module__.startswith(("scipy.sparse", "sparse.")):
-        return InputError(
-            f"An operand holds sparse arrays of type {kind.__name__}; pass one two-dimensional "
-            "SciPy sparse array, such as its tocsr()"
-        )
-    if kind.__module__.startswith(("dask.dataframe", "dask_expr")):
-        return InputError(
-            f"An operand is a Dask {kind.__name__}; pass its to_dask_array(lengths=True)"
-        )
-    return InputError(
-        f"An operand cannot be a {kind.__name__}; pass an array, or the path of a {SUPPORTED} array"
-    )
 
 
 def _split_fragment(text: str, options: Mapping[str, Any] | None) -> tuple[Location, str]:
@@ -267,7 +226,7 @@ def _candidates(container: Container, variables: Mapping[str, Variable]) -> dict
 def _other_than_numbers(variable: Variable) -> str | None:
     if holds_times(variable.attributes):
         return f"dates or durations ({variable.attributes.get('units')})"
-    return _NOT_NUMBERS.get(variable.source.dtype.kind)
+    return NOT_NUMBERS.get(variable.source.dtype.kind)
 
 
 def _listing(variables: Mapping[str, Variable], inside: str) -> str:

@@ -83,6 +83,8 @@ class CachedSource(DerivedSource):
     def __init__(self, stored: Source, cache: ChunkCache, block: tuple[int, ...]) -> None:
         super().__init__(stored, "cached")
         self._cache = cache
+        if stored.density is not None and self.dtype.kind in "biu":
+            self.dtype = np.dtype(np.float64)  # its repeated entries may add up beyond its type
         covered = tuple(
             min(size, -(-step // chunk) * chunk)
             for size, step, chunk in zip(self.shape, block, self.chunks, strict=True)

@@ -49,7 +49,10 @@ class Source(ABC):
         return None
 
     def read_sparse(self, box: Box, dtype: np.dtype[Any]) -> Any:
-        """The values in `box` as a SciPy array, of a source that has a `density`."""
+        """Return the values in `box` as a SciPy array. Only a source with a `density` can.
+
+        The array is wider than `dtype` if repeated integer entries add up to more than that holds.
+        """
         raise NotImplementedError
 
     @abstractmethod

@@ -15,6 +15,7 @@ from hcmm_dask.numerics.convert import copy_values
 from hcmm_dask.planning.axis import Box
 from hcmm_dask.sources import boxes
 from hcmm_dask.sources.derived import transposed
+from hcmm_dask.sources.duplicates import summed
 from hcmm_dask.sources.formats.container import digest
 from hcmm_dask.sources.source import Source
 
@@ -66,7 +67,13 @@ class SparseSource(Source):
         )
 
     def read_into(self, box: Box, out: NDArray[Any]) -> None:
-        copy_values(out, self.read_sparse(box, self.dtype).toarray())
+        values = self.read_sparse(box, out.dtype)
+        if out.dtype.kind in "biu" and values.dtype != out.dtype:
+            raise InputError(
+                f"{self.name} has repeated entries that add up to more than {out.dtype} holds; "
+                "convert its data to int64 and save it again"
+            )
+        copy_values(out, values.toarray())
 
     def fingerprint(self) -> str:
         return digest(self.shape, [array.fingerprint() for array in self._arrays])
@@ -92,9 +99,12 @@ class SparseSource(Source):
         )
         if columns != slice(0, self.shape[1]):
             block = block[:, columns]
-        block.sum_duplicates()
-        return block.astype(
-            np.promote_types(dtype, np.float32) if dtype == np.float16 else dtype, copy=False
+        dtype = np.dtype(np.float32) if dtype == np.float16 else dtype
+        if not block.has_canonical_format:  # often it is only unsorted, which is cheap to mend
+            block.sort_indices()
+            block = csr_array((block.data, block.indices, block.indptr), block.shape)
+        return (
+            block.astype(dtype, copy=False) if block.has_canonical_format else summed(block, dtype)
         )
 
     def _damaged(self, array: str) -> CorruptDataError:
