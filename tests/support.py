@@ -129,15 +129,8 @@ def names(workers):
 def restore(workers, count):
     """Thaw every worker, and bring their number back to `count`."""
     workers.thaw(*workers.processes)
-
-    def living():
-        return sorted(name for name, process in workers.processes.items() if process.poll() is None)
-
-    kept = [name for name in names(workers) if name in living()][:count]
-    surplus = set(living()) - set(kept)
-    workers.kill(*surplus)
-    for name in surplus:
-        workers.processes[name].wait()
-    for _ in range(count - len(living())):
+    kept = [name for name in names(workers) if name in workers.living()][:count]
+    workers.kill(*set(workers.living()) - set(kept))
+    for _ in range(count - len(kept)):
         workers.add_worker()
-    eventually(lambda: names(workers) == living())
+    eventually(lambda: names(workers) == workers.living())

@@ -1,11 +1,12 @@
-"""Making real workers freeze, die, fail, lie or dawdle. For POSIX systems."""
+"""These tools make real workers freeze, die, fail, lie or run slowly, on POSIX systems."""
 
 from __future__ import annotations
 
 import os
 import signal
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
@@ -18,7 +19,8 @@ from hcmm_dask.cluster.local import LocalWorkers
 from hcmm_dask.cluster.session import Session
 from hcmm_dask.coding.codes import Share
 from hcmm_dask.dispatch.messages import Work
-from hcmm_dask.errors import StorageError
+from hcmm_dask.errors import ClusterError, StorageError
+from hcmm_dask.lab.testing.confinement import confining_launcher
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.numerics.selection import Selection
 from hcmm_dask.planning.tiling import Region
@@ -34,12 +36,50 @@ QUIET_WORKERS = {
         ("WORKER__PROFILE__ENABLED", "False"),
     ]
 }
-"""Settings for many workers on few cores, where their watch on themselves adds up."""
-_NAP = 0.01
+"""These settings make workers monitor themselves less, for many workers on few cores."""
+_POLL_SECONDS = 0.01
 
 
 class FaultyWorkers(LocalWorkers):
-    """A local cluster whose workers can be signalled by name."""
+    """A local cluster whose workers can be frozen, killed and retired by name.
+
+    Signals go only to this object's own child processes, and never to one that has been reaped. On
+    Linux no worker outlives this process, even if it is frozen and this process is killed.
+    """
+
+    def __init__(
+        self,
+        workers: int | None = None,
+        threads: int | None = None,
+        *,
+        hard_memory_limit: int | None = None,
+        most_workers: int = 64,
+        **settings: Any,
+    ) -> None:
+        """Dask only pauses a worker at its `memory_limit`. At the hard one, allocations fail."""
+        super().__init__(workers, threads, **settings)
+        self._confinement = confining_launcher(hard_memory_limit)
+        self._most_workers = most_workers
+        # A worker is killed when the thread that started it ends, so one thread starts them all.
+        self._starter = ThreadPoolExecutor(1, "hcmm-worker-starter")
+
+    def __exit__(self, *error: object) -> None:
+        with self._starter:
+            super().__exit__(*error)
+
+    def add_worker(
+        self, name: str | None = None, *, threads: int | None = None, launcher: Sequence[str] = ()
+    ) -> str:
+        """Start one more worker, unless `most_workers` are already running."""
+        if len(self.living()) >= self._most_workers:
+            raise ClusterError(f"{self._most_workers} workers are running; raise most_workers")
+        confined = *self._confinement, *launcher
+        start = partial(super().add_worker, name, threads=threads, launcher=confined)
+        return self._starter.submit(start).result()
+
+    def living(self) -> list[str]:
+        """Return the names of the workers whose processes have not ended."""
+        return sorted(name for name, one in self.processes.copy().items() if one.poll() is None)
 
     def freeze(self, *names: str) -> None:
         self._signal(names, signal.SIGSTOP)
@@ -48,10 +88,19 @@ class FaultyWorkers(LocalWorkers):
         self._signal(names, signal.SIGCONT)
 
     def kill(self, *names: str) -> None:
+        """Kill these workers at the same moment, and wait until their processes have ended."""
         self._signal(names, signal.SIGKILL)
+        for name in names:
+            self.processes[name].wait()
+
+    def retire(self, *names: str) -> None:
+        """Have the scheduler retire these workers, as an adaptive cluster does. Do not wait."""
+        scheduler = self.cluster.scheduler
+        scheduler.loop.add_callback(scheduler.retire_workers, names=list(names), close_workers=True)
 
     @contextmanager
     def frozen(self, *names: str) -> Iterator[None]:
+        """Keep these workers frozen for the length of a block."""
         self.freeze(*names)
         try:
             yield
@@ -64,19 +113,20 @@ class FaultyWorkers(LocalWorkers):
 
 
 class Hooks:
-    """Where experiments pace a worker or make it fail. These do nothing."""
+    """Subclasses slow a worker's tasks down or make them fail. This base changes nothing."""
 
     def around(
         self, step: Step, work: Work, checkpoint: Callable[[], None]
     ) -> AbstractContextManager[object]:
-        """Wraps each step on its worker. `checkpoint` raises once the task is abandoned."""
+        """Wrap each step on its worker. `checkpoint` raises once the task is abandoned."""
         return nullcontext()
 
     def before_writing(self, values: Array) -> Array:
+        """Return what a task writes in place of the values that it computed."""
         return values
 
     def session(self, client: Client) -> Session:
-        """Whose tasks all pass through these hooks."""
+        """Return a session whose tasks all pass through these hooks."""
         return Session(client, partial(_HookedContext, self))
 
 
@@ -89,8 +139,8 @@ class _HookedContext(TaskContext):
         self.checkpoint()
         return self._hooks.around(step, self.spec.work, self.checkpoint)
 
-    def put_cells(self, region: Region, part: int | None, values: Array) -> None:
-        super().put_cells(region, part, self._hooks.before_writing(values))
+    def put_cells(self, region: Region, part: int | None, values: Array, *others: Array) -> None:
+        super().put_cells(region, part, self._hooks.before_writing(values), *others)
 
     def put_selection(self, row: int, strip: int | None, selection: Selection) -> None:
         values = self._hooks.before_writing(selection.values)
@@ -102,27 +152,28 @@ class _HookedContext(TaskContext):
 
 @dataclass(frozen=True)
 class Paced(Hooks):
-    """Stretches each multiply node to a set time, so that few cores can emulate many."""
+    """These hooks stretch a step to a set time, so that few cores can emulate many."""
 
     seconds: float
     slowness: Mapping[str, float] = field(default_factory=dict)
-    """By worker name; 1 for all others."""
+    """This multiplies the time, by worker name. It is 1 for all other workers."""
+    steps: tuple[Step, ...] = ("multiply",)
 
     def duration(self, work: Work) -> float:
         return self.seconds * self.slowness.get(str(get_worker().name), 1.0)
 
     @contextmanager
     def around(self, step: Step, work: Work, checkpoint: Callable[[], None]) -> Iterator[None]:
-        end = time.monotonic() + (self.duration(work) if step == "multiply" else 0)
+        end = time.monotonic() + (self.duration(work) if step in self.steps else 0)
         yield
         while (left := end - time.monotonic()) > 0:
             checkpoint()
-            time.sleep(min(left, _NAP))
+            time.sleep(min(left, _POLL_SECONDS))
 
 
 @dataclass(frozen=True)
 class Strike(Hooks):
-    """Strikes the first worker to reach a step, and writes its name to the file `record`.
+    """These hooks strike the first worker to reach a step, and name it in the file `record`.
 
     "hang" blocks the thread until that file is removed. "fail" and "lie" last for the whole job.
     """
@@ -166,4 +217,4 @@ class Strike(Hooks):
         if first and self.fault in ("freeze", "die"):
             os.kill(os.getpid(), signal.SIGSTOP if self.fault == "freeze" else signal.SIGKILL)
         while first and self.fault == "hang" and self.record.is_symlink():
-            time.sleep(_NAP)
+            time.sleep(_POLL_SECONDS)
