@@ -53,8 +53,11 @@ def publish_decomposition(report: SvdReport, name: str) -> None:
 
 
 @contextmanager
-def live_progress(name: str) -> Iterator[Callable[[Status], None]]:
-    """An observer that only leaves a snapshot for another thread, so the job never waits."""
+def live_progress(name: str, *, tiles: bool = True) -> Iterator[Callable[[Status], None]]:
+    """Yield a display that updates a progress artifact from another thread, so no job waits.
+
+    `tiles` says whether the job counts its work in tiles, which the artifact then shows.
+    """
     title = f"Progress of {markdown.escape(name)}"
     artifact = cast(UUID, create_progress_artifact(0, "hcmm-progress", title))
     latest: Status | None = None
@@ -68,7 +71,7 @@ def live_progress(name: str) -> Iterator[Callable[[Status], None]]:
         sent, last = None, False
         while not last:
             last = finished.wait(_SECONDS_BETWEEN_UPDATES)
-            if latest is not None and (news := _describe(latest, title)) != sent:
+            if latest is not None and (news := _describe(latest, title, tiles)) != sent:
                 with suppress(Exception):  # the next turn tries again
                     update_progress_artifact(artifact, *news)
                     sent = news
@@ -82,8 +85,8 @@ def live_progress(name: str) -> Iterator[Callable[[Status], None]]:
         sender.join(_LAST_UPDATE_SECONDS)
 
 
-def _describe(progress: Status, title: str) -> tuple[float, str]:
-    text = f"{title}: {progress.done:,} of {progress.total:,} tiles"
+def _describe(progress: Status, title: str, tiles: bool) -> tuple[float, str]:
+    text = f"{title}: {progress.done:,} of {progress.total:,} tiles" if tiles else title
     if names := list(map(markdown.escape, progress.stragglers)):
         more = ", …" * (len(names) > _STRAGGLERS_SHOWN)
         text += f"; stragglers: {', '.join(names[:_STRAGGLERS_SHOWN])}{more}"

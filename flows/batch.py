@@ -5,29 +5,24 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, tzinfo
 from functools import cache
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Unpack
 from zoneinfo import ZoneInfo
 
 from distributed import Client
-from prefect import flow, get_client, get_run_logger
+from prefect import flow, get_client
 from prefect.artifacts import create_markdown_artifact
 from prefect.context import FlowRunContext
 from prefect.runtime import flow_run
 from pydantic import Field
 
 from hcmm_dask import HcmmError, Report
-from hcmm_dask.staged import (
-    DEFAULT_TIMEOUT,
-    Multiplication,
-    load_history,
-    markdown,
-    shown,
-)
+from hcmm_dask.staged import Multiplication, Operation, load_history, markdown, shown
 
 from . import memory, stages
-from . import parameters as shared
 from .clusters import cluster_of
 from .jobs import Job, list_products
+from .matmul import ProductKeywords
+from .parameters import Text, options_from, with_options
 
 _FIELDS = (
     "{date} or {date:%Y/%m} is the run's scheduled date, and {name} is A's name without its suffix."
@@ -36,6 +31,8 @@ _FIELDS = (
 
 @dataclass(frozen=True)
 class Outcome:
+    """What became of one product of the batch."""
+
     out: str
     status: Literal["computed", "up to date", "failed"]
     detail: str = ""
@@ -43,58 +40,28 @@ class Outcome:
 
 
 @flow(name="coded-matmul-batch")
+@with_options(Operation.MULTIPLY, without=["history"])
 def coded_matmul_batch(
     a: Annotated[
-        str,
-        shared.PATH,
-        Field(description="A pattern of left operands, such as /data/{date}/*.nc#tas."),
+        Text, Field(description="A pattern of left operands, such as /data/{date}/*.nc#tas.")
     ] = "",
-    b: Annotated[str, shared.PATH, Field(description=f"The right operand. {_FIELDS}")] = "",
+    b: Annotated[Text, Field(description=f"The right operand. {_FIELDS}")] = "",
     out: Annotated[
-        str,
-        shared.PATH,
-        Field(description="Where each product goes, such as /out/{date}/{name}.zarr."),
+        Text, Field(description="Where each product goes, such as /out/{date}/{name}.zarr.")
     ] = "",
     *,
     jobs: Annotated[
         list[Job] | None, Field(description="Products listed one by one, made in this order.")
     ] = None,
-    overwrite: Annotated[
-        bool, Field(description="Compute even the products that are up to date.")
-    ] = False,
-    scheduler: shared.Scheduler = None,
-    workers: shared.Workers = None,
-    cluster_class: shared.ClusterClass = None,
-    cluster_kwargs: shared.ClusterKwargs = None,
-    adapt_kwargs: shared.AdaptKwargs = None,
-    transpose_a: shared.TransposeA = False,
-    transpose_b: shared.TransposeB = False,
-    dim: shared.Dim = None,
-    batch: shared.Batch = None,
-    measure: shared.Measure = "dot",
-    top_k: shared.TopK = None,
-    chunks: shared.Chunks = None,
-    compress: shared.Compress = False,
-    dtype: shared.Dtype = None,
-    skipna: shared.Skipna = False,
-    tolerance: shared.Tolerance = None,
-    verify: shared.Verify = False,
-    timeout: shared.Timeout = DEFAULT_TIMEOUT,
-    storage_secret: shared.StorageSecret = None,
-    scratch: shared.Scratch = None,
-    progress: shared.Progress = True,
-    scheme: shared.Scheme = "adaptive",
-    code: shared.Code = "khatri-rao",
-    profile: shared.Profile = None,
-    losses: shared.Losses = None,
+    **parameters: Unpack[ProductKeywords],
 ) -> list[Outcome]:
     """Bring many products up to date on one Dask cluster.
 
-    A product is skipped if its inputs and options are unchanged. One that fails does not stop the
-    rest, but fails the run.
+    A product is skipped if its inputs and options are unchanged, unless `overwrite` is true, and
+    any other is replaced. One that fails does not stop the rest, but fails the run.
     """
-    parameters = dict(locals())
-    options = replace(shared.options_from(parameters), overwrite=True)
+    options = options_from(parameters)
+    options = replace(options, overwrite=options.overwrite or "outdated")
     products = list_products(a, jobs or [], b=b, out=out, date=_scheduled_time(), options=options)
     history = memory.recall()
     outcomes = []
@@ -103,12 +70,12 @@ def coded_matmul_batch(
         @cache  # so that a batch with nothing to do starts no cluster
         def cluster() -> Client | str:
             opened = stack.enter_context(cluster_of(parameters))
-            stages.connect(opened, timeout)
+            stages.connect(opened, options.timeout)
             return opened
 
         for product in products:
             tuned = replace(product, options=replace(product.options, history=history))
-            outcomes.append(outcome := _refresh(tuned, cluster, overwrite))
+            outcomes.append(outcome := _refresh(tuned, cluster))
             if outcome.report and (learnt := load_history(outcome.report)).slowness:
                 history = learnt
                 memory.remember(outcome.report)
@@ -116,29 +83,30 @@ def coded_matmul_batch(
     return outcomes
 
 
-def _refresh(product: Multiplication, cluster: Callable[[], Client | str], always: bool) -> Outcome:
+def _refresh(product: Multiplication, cluster: Callable[[], Client | str]) -> Outcome:
+    """Bring one product up to date. Its failure becomes an outcome, and stops no other."""
     out = shown(product.out)
     try:
-        if stages.inspect(product) and not always:
-            get_run_logger().info("%s is up to date", out)
+        if (needed := stages.if_needed(product)) is None:
             return Outcome(out, "up to date")
     except Exception as error:
         return _failure(out, error)
     opened = cluster()  # if there is none, every other product would wait for it in vain
     try:
-        report = stages.make(product, opened)
+        report = stages.make(needed, opened)
     except Exception as error:
         return _failure(out, error)
     return Outcome(out, "computed", f"{report.seconds:.2f} s", report)
 
 
 def _failure(out: str, error: Exception) -> Outcome:
-    """Only our own messages are known to be free of credentials."""
+    """Record a failure. Only our own messages are shown, since others may hold credentials."""
     reason = str(error) if isinstance(error, HcmmError) else type(error).__name__
     return Outcome(out, "failed", reason)
 
 
 def _conclude(outcomes: list[Outcome]) -> None:
+    """Publish the table of outcomes, and fail the run if any product failed."""
     rows = [(outcome.out, outcome.status, outcome.detail) for outcome in outcomes]
     create_markdown_artifact(
         markdown.table(("Product", "Status", "Detail"), rows),
@@ -158,7 +126,7 @@ def _scheduled_time() -> datetime:
 
 
 def _time_zone() -> tzinfo:
-    """That of the run's schedule: 01:00 in Tokyo is still the day before in UTC."""
+    """Find the time zone of the run's schedule, since 01:00 in Tokyo is yesterday in UTC."""
     context = FlowRunContext.get()
     run = context.flow_run if context else None
     if run and run.deployment_id and run.created_by:

@@ -35,7 +35,7 @@ def hcmm_flows() -> None:
     "--port",
     type=click.IntRange(0, 65535),
     metavar="PORT",
-    help=f"Of the Prefect server, on loopback; 0 takes any free one. Default: {_DEFAULT_PORT}.",
+    help=f"The Prefect server's port on loopback; 0 is any free one. Default: {_DEFAULT_PORT}.",
 )
 @click.option("--prefect-api", metavar="URL", help="Use this Prefect server, and start none.")
 @click.option("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler, and start none.")
@@ -80,7 +80,7 @@ def _require_api(url: str, port: int | None) -> None:
 def _cluster(
     stack: ExitStack, scheduler: str | None, services: list[Service | LocalWorkers]
 ) -> tuple[str, dict[str, str]]:
-    """The addresses of its scheduler and of its dashboard's pages."""
+    """Start or reach the Dask cluster, and return its address and its dashboard's links."""
     if scheduler is None:
         local = stack.enter_context(LocalWorkers(dashboard_port=dashboard_port()))
         services.append(local)
@@ -91,6 +91,7 @@ def _cluster(
 
 
 def _runner(stack: ExitStack, api: str, scheduler: str, scratch: Path) -> Service:
+    """Start the process that runs the deployments, and wait until it has registered them."""
     # Not a parameter of the deployments, which scheduled runs would keep after the address changed.
     environment = {"PREFECT_API_URL": api, "DASK_SCHEDULER_ADDRESS": scheduler}
     environment["TMPDIR"] = str(scratch)  # so that whatever runs leave there goes too

@@ -27,13 +27,14 @@ _NAMING_CODE = ("preload", "cls", "class", "Adaptive", "plugins")
 
 @contextmanager
 def cluster_of(parameters: Mapping[str, Any]) -> Iterator[Client | str]:
-    """By a flow's parameters."""
-    name, scheduler = parameters["cluster_class"], parameters["scheduler"]
-    arguments, adapt = parameters["cluster_kwargs"] or {}, parameters["adapt_kwargs"]
+    """Connect to the cluster that a flow's parameters name, or create one for the run."""
+    name, scheduler = parameters.get("cluster_class"), parameters.get("scheduler") or None
+    arguments, adapt = parameters.get("cluster_kwargs") or {}, parameters.get("adapt_kwargs")
+    workers = parameters.get("workers")
     if not name:
         if arguments or adapt:
             raise InputError("cluster_kwargs and adapt_kwargs need a cluster_class; give one")
-        with cluster_for(scheduler, parameters["workers"]) as cluster:
+        with cluster_for(scheduler, workers) as cluster:
             yield cluster
         return
     if scheduler:
@@ -45,8 +46,8 @@ def cluster_of(parameters: Mapping[str, Any]) -> Iterator[Client | str]:
             created = stack.enter_context(kind(**arguments))
             if adapt is not None:
                 created.adapt(**adapt)
-            elif parameters["workers"]:
-                created.scale(parameters["workers"])
+            elif workers:
+                created.scale(workers)
             client = stack.enter_context(Client(created, set_as_default=False))
         except Exception as error:  # its message may repeat a credential among the arguments
             raise ClusterError(
@@ -57,7 +58,7 @@ def cluster_of(parameters: Mapping[str, Any]) -> Iterator[Client | str]:
 
 
 def cluster_class(name: str) -> type[Cluster]:
-    """From a known package, or from a module that the flow's process has imported already."""
+    """Find a cluster class in a known package, or in a module that is imported already."""
     module, _, attribute = name.rpartition(".")
     if module in _PACKAGES:
         try:
@@ -77,6 +78,7 @@ def cluster_class(name: str) -> type[Cluster]:
 
 
 def _refuse_code(value: object) -> None:
+    """Refuse arguments, at any depth, with which whoever starts a run could run their code."""
     for key, inner in _items(value):
         if any(word in key.split("_") for word in _NAMING_CODE):
             raise InputError(f"{key} names code to run; put it in Dask's settings on the host")
@@ -84,8 +86,9 @@ def _refuse_code(value: object) -> None:
 
 
 def _without(text: str, value: object) -> str:
+    """Blank out of `text` every string within `value` that is long enough to be a credential."""
     for _, inner in _items(value):
-        text = text.replace(inner, "…") if isinstance(inner, str) and inner[7:] else text
+        text = text.replace(inner, "…") if isinstance(inner, str) and len(inner) > 7 else text
         text = _without(text, inner)
     return " ".join(text.split())
 

@@ -54,7 +54,7 @@ def demo() -> None:
             report = _run_flow(workers, scratch / "a.zarr", scratch / "b.zarr", "large.zarr")
         _check(report, a, b)
 
-        _announce(f"3. The same A, held in memory with parity; {VICTIM} freezes and A is deleted")
+        _announce(f"3. The same A, persisted with parity; {VICTIM} freezes and A is deleted")
         _decode_round_a_frozen_worker(workers, scratch / "a.zarr", a)
     _announce(f"Both products are in {RESULTS}. `make up` starts the same stack to stay.")
 

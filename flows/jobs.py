@@ -1,4 +1,4 @@
-"""From a batch's parameters to the list of products that they ask for."""
+"""The list of products that a batch's parameters ask for."""
 
 import glob
 import os
@@ -7,40 +7,43 @@ from collections import Counter
 from dataclasses import replace
 from datetime import datetime
 from pathlib import PurePosixPath
+from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import ConfigDict, create_model
 
 from hcmm_dask import InputError
 from hcmm_dask.staged import (
-    MeasureName,
     Multiplication,
+    Operation,
     Options,
+    declarations,
     matching,
     parse_options,
     resolved,
     shown,
 )
 
+from .parameters import described, form_field
+
 _DATE = re.compile(r"\{date(?::([^{}]+))?\}")
 _NAME = "{name}"
 
+_JOB_OPTIONS = declarations(Operation.BATCH_JOB)
+_JOB_FIELDS: dict[str, Any] = {
+    "a": (described(str, "The left operand."), ...),
+    "b": (described(str | None, "The right operand."), None),
+    "out": (described(str | None, "Where to write the product."), None),
+    **{
+        name: (form_field(declaration, Operation.BATCH_JOB, optional=True), None)
+        for name, declaration in _JOB_OPTIONS.items()
+    },
+}
 
-class Job(BaseModel):
+
+class Job(create_model("JobFields", **_JOB_FIELDS)):  # type: ignore[misc]  # made at run time
     """One product of a batch. Whatever is left out is the batch's."""
 
     model_config = ConfigDict(extra="forbid")
-
-    a: str = Field(description="The left operand.")
-    b: str | None = Field(default=None, description="The right operand.")
-    out: str | None = Field(default=None, description="Where to write the product.")
-    transpose_a: bool | None = None
-    transpose_b: bool | None = None
-    dim: str | list[str] | None = None
-    batch: str | list[str] | None = None
-    measure: MeasureName | None = None
-    top_k: int | None = None
-    dtype: str | None = None
-    skipna: bool | None = None
 
 
 def list_products(
@@ -52,7 +55,7 @@ def list_products(
     date: datetime,
     options: Options,
 ) -> list[Multiplication]:
-    """Those of the inputs that match `pattern`, in order of name, and then those of `jobs`."""
+    """List a product for each match of `pattern`, in order of name, and then for each job."""
     if not pattern and not jobs:
         raise InputError("the batch is empty; give jobs, or a pattern a with b and out")
     if pattern and _NAME not in out and glob.has_magic(pattern):
@@ -60,9 +63,10 @@ def list_products(
     products = []
     if pattern:
         matches = _matches(_dated(pattern, date), options)
-        products = _without_outputs([_product(Job(a=a), b, out, date, options) for a in matches])
+        found = [Job.model_construct(a=a) for a in matches]  # real names, which need no trimming
+        products = _without_outputs([_product(job, b, out, date, options) for job in found])
     products += [_product(job, b, out, date, options) for job in jobs]
-    for place, count in Counter(_place(product.out) for product in products).items():
+    for place, count in Counter(resolved(product.out) for product in products).items():
         if count > 1:
             raise InputError(f"{count} jobs would write {shown(place)}; give each its own output")
     return products
@@ -76,13 +80,13 @@ def _product(job: Job, b: str, out: str, date: datetime, options: Options) -> Mu
     a = _dated(job.a, date)
     name = PurePosixPath(shown(_file(a))).stem
     b, out = (_dated(path, date).replace(_NAME, name) for path in (b, out))
-    own = job.model_dump(exclude={"a", "b", "out"}, exclude_none=True)
-    parsed = parse_options(own)
+    own = {key: value for key in _JOB_OPTIONS if (value := getattr(job, key)) not in (None, "")}
+    parsed = parse_options(own, Operation.BATCH_JOB)
     return Multiplication(a, b, out, replace(options, **{key: getattr(parsed, key) for key in own}))
 
 
 def _dated(path: str, date: datetime) -> str:
-    """Any other braces are left alone, since a file's name may hold them."""
+    """Fill in `{date}`. Any other braces are left alone, since a file's name may hold them."""
     return _DATE.sub(lambda found: date.strftime(found[1] or "%Y-%m-%d"), path)
 
 
@@ -95,16 +99,12 @@ def _matches(pattern: str, options: Options) -> list[str]:
 
 
 def _without_outputs(products: list[Multiplication]) -> list[Multiplication]:
-    """A pattern may match the batch's own products, which must not become inputs in their turn."""
-    places = [(_place(_file(product.a)), _place(product.out)) for product in products]
+    """Drop the products whose input is another's output, which a pattern may have matched."""
+    places = [(resolved(_file(product.a)), resolved(product.out)) for product in products]
     outputs = {out for a, out in places if out != a}
     return [product for product, (a, _) in zip(products, places, strict=True) if a not in outputs]
 
 
 def _file(operand: str) -> str:
-    """Without its `#variable`."""
+    """Return an operand's path without its `#variable`."""
     return operand if os.path.lexists(operand) else operand.rpartition("#")[0] or operand
-
-
-def _place(path: str) -> str:
-    return resolved(path)

@@ -1,17 +1,21 @@
 """The flow `coded-matmul`."""
 
-from typing import Annotated
+from typing import Annotated, Unpack
 
-from prefect import flow, get_run_logger
+from prefect import flow
 from prefect.runtime import flow_run
 from pydantic import Field
 
 from hcmm_dask import Report
-from hcmm_dask.staged import DEFAULT_TIMEOUT, Multiplication, shown
+from hcmm_dask.staged import Multiplication, Operation, RunKeywords
 
-from . import parameters as shared
 from . import stages
 from .clusters import cluster_of
+from .parameters import OPERAND_HELP, FlowKeywords, Operand, Text, options_from, with_options
+
+
+class ProductKeywords(RunKeywords, FlowKeywords, total=False):
+    """The keywords of the flows that multiply, as a type checker sees them."""
 
 
 def _run_name() -> str:
@@ -20,52 +24,22 @@ def _run_name() -> str:
 
 
 @flow(name="coded-matmul", flow_run_name=_run_name)
+@with_options(Operation.MULTIPLY)
 def coded_matmul(
-    a: Annotated[
-        shared.Operand, Field(description=f"The left operand. {shared.OPERAND} {shared.JOINED}")
-    ],
-    b: Annotated[shared.Operand, Field(description="The right operand, as for a.")],
-    out: Annotated[
-        str, shared.PATH, Field(description="A path or URL for the product, a Zarr group.")
-    ],
-    *,
-    overwrite: shared.Overwrite = False,
-    scheduler: shared.Scheduler = None,
-    workers: shared.Workers = None,
-    cluster_class: shared.ClusterClass = None,
-    cluster_kwargs: shared.ClusterKwargs = None,
-    adapt_kwargs: shared.AdaptKwargs = None,
-    transpose_a: shared.TransposeA = False,
-    transpose_b: shared.TransposeB = False,
-    dim: shared.Dim = None,
-    batch: shared.Batch = None,
-    measure: shared.Measure = "dot",
-    top_k: shared.TopK = None,
-    chunks: shared.Chunks = None,
-    compress: shared.Compress = False,
-    dtype: shared.Dtype = None,
-    skipna: shared.Skipna = False,
-    tolerance: shared.Tolerance = None,
-    verify: shared.Verify = False,
-    timeout: shared.Timeout = DEFAULT_TIMEOUT,
-    storage_secret: shared.StorageSecret = None,
-    scratch: shared.Scratch = None,
-    progress: shared.Progress = True,
-    scheme: shared.Scheme = "adaptive",
-    code: shared.Code = "khatri-rao",
-    profile: shared.Profile = None,
-    losses: shared.Losses = None,
-    history: shared.History = None,
+    a: Annotated[Operand, Field(description=f"The left operand. {OPERAND_HELP}")],
+    b: Annotated[Operand, Field(description="The right operand, as for a.")],
+    out: Annotated[Text, Field(description="A path or URL for the product, a Zarr group.")],
+    **parameters: Unpack[ProductKeywords],
 ) -> Report | None:
     """Multiply two stored arrays on a Dask cluster, without waiting for its stragglers.
 
     After a failure or a cancellation, the same parameters continue from the finished tiles.
-    Nothing is done if the product is up to date, unless `overwrite` is set.
+    Nothing is done if the product is up to date, unless `overwrite` is true. On a schedule, set
+    `overwrite` to "outdated".
     """
-    product = Multiplication(a, b, out, shared.options_from(locals()))
-    if stages.inspect(product) and not overwrite:
-        get_run_logger().info("%s is up to date", shown(out))
+    product = stages.if_needed(Multiplication(a, b, out, options_from(parameters)))
+    if product is None:
         return None
-    with cluster_of(locals()) as cluster:
-        stages.connect(cluster, timeout)
+    with cluster_of(parameters) as cluster:
+        stages.connect(cluster, product.options.timeout)
         return stages.make(product, cluster)

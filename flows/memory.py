@@ -13,7 +13,7 @@ from hcmm_dask.staged import History, counted, load_history
 
 
 def recall() -> History:
-    """A report that cannot be read, such as a later release's, costs only the tuning."""
+    """Load the last run's speeds. A report that cannot be read costs only the tuning."""
     stored = Artifact.get(_key())
     if not isinstance(stored, Stored) or not isinstance(stored.data, str):
         return History()
@@ -29,7 +29,7 @@ def recall() -> History:
 
 
 def remember(report: Report) -> None:
-    """Prefect keeps every version under the key. The lists that grow with a job are left out."""
+    """Store a report for the next run, without its long lists, since Prefect keeps every one."""
     stored = replace(report, layers=(), timeline=()).to_dict()
     description = "The workers' speeds, which tune the next run"
     Artifact(type="result", key=_key(), description=description, data=stored).create()

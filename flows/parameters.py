@@ -1,117 +1,143 @@
-"""The parameters that the flows share, as Prefect's form shows them, and their parsing."""
+"""The flows' parameters, as Prefect's form shows them, and their parsing.
 
+Most are made from the model of the options. Those that only a flow has are declared here.
+"""
+
+import inspect
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Annotated, Any
+from pathlib import Path
+from typing import Annotated, Any, TypedDict, TypeVar
 
 from prefect.blocks.system import Secret
 from pydantic import BeforeValidator, Field
 
 from hcmm_dask import InputError
-from hcmm_dask.staged import CodeName, MeasureName, Options, RunKeywords, parse_options
-from hcmm_dask.staged import Scheme as SchemeName
+from hcmm_dask.staged import Declaration, Operation, Options, declarations, parse_options
 
-OPERAND = "A path or URL of a Zarr, NetCDF, HDF5 or .npy array, with #variable to choose one."
-JOINED = "A list or a pattern of files is joined along the first dimension."
-PATH = BeforeValidator(lambda value: os.fspath(value) if isinstance(value, os.PathLike) else value)
-"""Lets a parameter that is text be given as a `Path`."""
-Operand = Annotated[str, PATH] | list[Annotated[str, PATH]]
-Overwrite = Annotated[
-    bool, Field(description="Replace an earlier result, once the new one is whole.")
-]
-History = Annotated[
-    str | None, PATH, Field(description="A JSON file of an earlier run's report, to tune this run.")
-]
-Scheduler = Annotated[
-    str | None,
-    Field(
-        description="A Dask scheduler, such as tcp://host:8786. By default the cluster of "
-        "hcmm-flows up or of Dask's settings, or else a local one for the length of the run."
-    ),
-]
-Workers = Annotated[
-    int | None,
-    Field(description="Plan for this many workers. A cluster that the run starts gets as many."),
-]
-ClusterClass = Annotated[
-    str | None,
-    Field(description="Create a cluster for the run, such as a dask_jobqueue.SLURMCluster."),
-]
-ClusterKwargs = Annotated[
-    dict[str, Any] | None, Field(description="The arguments of cluster_class.")
-]
-AdaptKwargs = Annotated[
-    dict[str, Any] | None,
-    Field(description="Let that cluster grow and shrink, with these arguments of its adapt()."),
-]
-TransposeA = Annotated[bool, Field(description="Use the transpose of A, at no cost.")]
-TransposeB = Annotated[bool, Field(description="Use the transpose of B, at no cost.")]
-Dim = Annotated[
-    str | list[str] | None,
-    Field(description="Sum over these named dimensions, aligned by label, and not by position."),
-]
-Batch = Annotated[
-    str | list[str] | None,
-    Field(description="With dim: named dimensions of both operands that are matched, not crossed."),
-]
-Measure = Annotated[MeasureName, Field(description="What to compute over the summed dimension.")]
-TopK = Annotated[int | None, Field(description="Keep only so many of each row's largest entries.")]
-Chunks = Annotated[
-    int | list[int] | dict[str, int] | str | None,
-    Field(description="The product's chunks, such as 1000,-1 or time=1. By default its tiles."),
-]
-Compress = Annotated[bool, Field(description="Compress the product with zstd.")]
-Scratch = Annotated[
-    str | None, PATH, Field(description="A folder or URL that the workers see, to unpack a .npz.")
-]
-Dtype = Annotated[
-    str | None,
-    Field(description="The product's, such as float64. By default it follows from A's and B's."),
-]
-Skipna = Annotated[
-    bool, Field(description="Count NaN as 0, or use complete pairs in a covariance or correlation.")
-]
-Tolerance = Annotated[
-    float | None,
-    Field(
-        description="The error allowed in an entry, over the norms of its row of A and column of "
-        "B. By default 1e-12 for float64 and 1e-4 for float32."
-    ),
-]
-Progress = Annotated[bool, Field(description="Log the percentage done now and then.")]
-Verify = Annotated[bool, Field(description="Check every task's result on another worker.")]
-Timeout = Annotated[
-    float, Field(description="End an attempt after this many seconds in which no task finished.")
-]
-Scheme = Annotated[SchemeName, Field(description="The rule for who computes which share.")]
-Code = Annotated[CodeName, Field(description="The coefficients of the coded shares.")]
-Profile = Annotated[
-    str | list[int] | int | None,
-    Field(description="How many tiles each layer has, such as 8,4,3,1. By default it is chosen."),
-]
-Losses = Annotated[
-    int | None,
-    Field(description="How many lost workers a chosen profile allows for. By default 1 in 8."),
-]
-StorageSecret = Annotated[
-    str | None,
-    Field(
-        description="The name of a Secret block that holds fsspec's storage options as JSON. "
-        "Keep credentials out of URLs, since Prefect stores and shows every parameter."
-    ),
-]
+F = TypeVar("F", bound=Callable[..., Any])
 
 
-def options_from(parameters: Mapping[str, Any], keywords: Any = RunKeywords) -> Options:
-    """The options among a flow's parameters, with the secret that they name."""
-    given = {name: parameters[name] for name in parameters.keys() & keywords.__optional_keys__}
+def _as_meant(value: object) -> object:
+    """Turn a `Path` into text, and trim the spaces and new lines that pasting leaves round text.
+
+    Text stays as it is if a file has that very name.
+    """
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, list | tuple):
+        return [_as_meant(item) for item in value]
+    if isinstance(value, str) and value != value.strip() and not os.path.lexists(value):
+        return value.strip()
+    return value
+
+
+def described(kind: Any, description: str) -> Any:
+    """Annotate a parameter's type with its text in the form, and with the tidying of its value."""
+    return Annotated[kind, _TIDIED, Field(description=description)]
+
+
+_TIDIED = BeforeValidator(_as_meant)
+Text = Annotated[str, _TIDIED]
+Operand = Annotated[str | list[str], _TIDIED]
+OPERAND_HELP = (
+    "A path or URL of a Zarr, NetCDF, HDF5 or .npy array, with #variable to choose one. "
+    "A list or a pattern of files is joined along the first dimension."
+)
+
+
+class FlowKeywords(TypedDict, total=False):
+    """The parameters that every flow has beside the options, as a type checker sees them."""
+
+    scheduler: str | os.PathLike[str] | None
+    cluster_class: str | None
+    cluster_kwargs: dict[str, Any] | None
+    adapt_kwargs: dict[str, Any] | None
+    storage_secret: str | None
+
+
+_FLOWS_OWN = {
+    "scheduler": described(
+        str | None,
+        "A Dask scheduler, such as tcp://host:8786. By default the cluster of hcmm-flows up or of "
+        "Dask's settings, or else a local one for the length of the run.",
+    ),
+    "cluster_class": described(
+        str | None, "Create a cluster for the run, such as a dask_jobqueue.SLURMCluster."
+    ),
+    "cluster_kwargs": described(dict[str, Any] | None, "The arguments of cluster_class."),
+    "adapt_kwargs": described(
+        dict[str, Any] | None,
+        "Let that cluster grow and shrink, with these arguments of its adapt().",
+    ),
+    "storage_secret": described(
+        str | None,
+        "The name of a Secret block that holds fsspec's storage options as JSON. Keep credentials "
+        "out of URLs, since Prefect stores and shows every parameter.",
+    ),
+}
+_IN_PLACE_OF = {
+    "workers": ("scheduler", "workers", "cluster_class", "cluster_kwargs", "adapt_kwargs"),
+    "storage_options": ("storage_secret",),
+}
+"""The parameters that stand in a form where the model has these options."""
+
+
+def with_options(
+    operation: Operation, *, first: Sequence[str] = (), without: Sequence[str] = ()
+) -> Callable[[F], F]:
+    """Spell out a flow's `**parameters` in its signature, from which Prefect makes the form.
+
+    The options in `first` lead the form. A parameter that the function declares itself is kept.
+    """
+    options = declarations(operation)
+    names = [
+        name
+        for option in dict.fromkeys([*first, *options])
+        for name in _IN_PLACE_OF.get(option, [option])
+        if name not in without
+    ]
+
+    def parameter(name: str) -> inspect.Parameter:
+        default, annotation = None, _FLOWS_OWN.get(name)
+        if name == "progress":  # a run has a log and never a bar, so None has no meaning of its own
+            default, annotation = True, described(bool, "Log the percentage done now and then.")
+        elif name in options:
+            default = options[name].default
+            annotation = form_field(options[name], operation, optional=default is None)
+        return inspect.Parameter(
+            name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
+        )
+
+    def spell_out(function: F) -> F:
+        signature = inspect.signature(function)
+        *own, _ = signature.parameters.values()
+        added = [parameter(name) for name in names if name not in signature.parameters]
+        vars(function)["__signature__"] = signature.replace(parameters=own + added)
+        return function
+
+    return spell_out
+
+
+def form_field(declaration: Declaration, operation: Operation, *, optional: bool) -> Any:
+    """Return the annotation with which an option appears in Prefect's form."""
+    kind = str if declaration.plain_type is Path else declaration.plain_type
+    description = declaration.meaning(operation).replace("`", "")
+    return described(kind | None if optional else kind, description)
+
+
+def options_from(
+    parameters: Mapping[str, Any], operation: Operation = Operation.MULTIPLY
+) -> Options:
+    """Parse the options among a flow's parameters, and load the secret that they name."""
+    known = declarations(operation)
     # A field that was cleared in the form arrives as an empty string.
-    given = {name: value for name, value in given.items() if value != ""}
-    if name := parameters["storage_secret"]:
+    given = {name: value for name, value in parameters.items() if name in known and value != ""}
+    if name := parameters.get("storage_secret"):
         given["storage_options"] = _storage_options(name)
-    return parse_options(given, keywords)
+    return parse_options(given, operation)
 
 
 def _storage_options(name: str) -> Mapping[str, Any]:

@@ -21,7 +21,10 @@ _POLL_SECONDS = 1
 
 
 async def serve(verdict: Path) -> None:
-    """Once it is known, write to `verdict` why the server cannot be used, or else nothing."""
+    """Register the deployments and serve them.
+
+    The file `verdict` appears after the registration. It is empty, or says why that failed.
+    """
     # Schedules stay active while nothing serves them, so that missed runs are made up for.
     runner = Runner("hcmm-flows", query_seconds=_POLL_SECONDS, pause_on_shutdown=False)
     try:
@@ -39,7 +42,7 @@ async def serve(verdict: Path) -> None:
 
 
 async def _deployment(flow: Flow[..., Any], name: str, **settings: Any) -> RunnerDeployment:
-    """Whatever the user has set on an earlier one carries over."""
+    """Describe a deployment, keeping whatever the user has set on an earlier one of its name."""
     async with get_client() as client:
         try:
             earlier = await client.read_deployment_by_name(f"{flow.name}/{name}")

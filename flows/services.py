@@ -36,7 +36,7 @@ class Service:
         environment: Mapping[str, str],
         log: Path | None = None,
     ) -> None:
-        """Without a `log`, it writes where this process does."""
+        """The service's output goes to the file `log`, or else where this process's goes."""
         self._name, self._log, self._revived = name, log, False
         self._command = [sys.executable, "-P", "-m", *arguments]
         self._environment = {**os.environ, **NO_TELEMETRY, **environment}
@@ -67,7 +67,7 @@ class Service:
                 self._output.close()
 
     def revive(self) -> list[str]:
-        """Start it again if it has ended, and then return its name. Not if it keeps ending."""
+        """Restart the service if it has ended, and return its name. Raise if it keeps ending."""
         if self._process.poll() is None:
             return []
         if self._revived and time.monotonic() < self._started + _STEADY_SECONDS:
@@ -93,7 +93,7 @@ class Service:
 
 
 class PrefectServer(Service):
-    """On loopback, with its database in `PREFECT_HOME`. A `port` of 0 takes any free one."""
+    """A Prefect server on loopback, with its database in `PREFECT_HOME`. Port 0 is any free one."""
 
     def __init__(self, port: int, scratch: Path) -> None:
         try:
@@ -129,7 +129,7 @@ class PrefectServer(Service):
 
 
 def dashboard_port() -> int:
-    """Dask's usual one if it is free, or else 0 for any."""
+    """Return the usual port of Dask's dashboard if it is free, or else 0 for any."""
     try:
         return _free_port(_DASK_DASHBOARD_PORT)
     except OSError:

@@ -26,31 +26,44 @@ from . import artifacts
 
 P = ParamSpec("P")
 R = TypeVar("R")
-Operation = TypeVar("Operation", Multiplication, Decomposition)
+Work = TypeVar("Work", Multiplication, Decomposition)
 
 _RETRY_SECONDS = [5.0, 30.0]
-"""The first for a hiccup, the second long enough for a scheduler to restart."""
+"""The first delay outlasts a hiccup, and the second a scheduler's restart."""
 _stage_names: set[str] = set()
 
 
 def short_name(path: object) -> str:
+    """Return the last part of a path, or of the first of several, for a title."""
     if isinstance(path, list | tuple) and path:
         return short_name(path[0]) + ", …" * (len(path) > 1)
     return shown(str(path)).rstrip("/").rpartition("/")[2]
 
 
+def if_needed(product: Work) -> Work | None:
+    """Return the product ready to be made, or None if its up-to-date output is to be kept."""
+    overwrite = product.options.overwrite
+    if inspect(product) and overwrite is not True:
+        get_run_logger().info("%s is up to date", shown(product.out))
+        return None
+    return replace(product, options=replace(product.options, overwrite=bool(overwrite)))
+
+
 def make(product: Multiplication, cluster: Client | str) -> Report:
+    """Plan, multiply and report, each as a task of the run."""
     plan(product, cluster)
     made = multiply(product, cluster)
     report(product, made)
     return made
 
 
-def _may_pass(task: object, run: object, state: State[Any]) -> bool:
+def _is_worth_retrying(task: object, run: object, state: State[Any]) -> bool:
     return not isinstance(state.data, InputError | CorruptDataError)
 
 
 def _stage(function: Callable[P, R]) -> Callable[P, R]:
+    """Make a Prefect task that is retried, never cached, and named after its output."""
+
     def run_name(parameters: dict[str, Any]) -> str:
         product = parameters.get("product")
         return f"{function.__name__} {short_name(product.out)}" if product else function.__name__
@@ -63,7 +76,7 @@ def _stage(function: Callable[P, R]) -> Callable[P, R]:
         persist_result=False,
         retries=len(_RETRY_SECONDS),
         retry_delay_seconds=_RETRY_SECONDS,
-        retry_condition_fn=_may_pass,
+        retry_condition_fn=_is_worth_retrying,
     )
 
 
@@ -75,6 +88,8 @@ def inspect(product: Multiplication | Decomposition) -> bool:
 
 @_stage
 def connect(cluster: Client | str, timeout: float) -> None:
+    """Publish the links to the cluster's dashboard, and wait for its first worker."""
+
     def tell(links: dict[str, str]) -> None:
         if links:
             get_run_logger().info("\n".join(f"{title}: {link}" for title, link in links.items()))
@@ -90,7 +105,7 @@ def plan(product: Multiplication, cluster: Client | str) -> None:
 
 @_stage
 def multiply(product: Multiplication, cluster: Client | str) -> Report:
-    """A retry is the same call, which resumes. So is a new run after a cancelled one."""
+    """Compute the product. A retry resumes it, as does a new run after a cancelled one."""
     with artifacts.live_progress(short_name(product.out)) as update:
         return _with_progress(product, update).run(cluster)
 
@@ -103,13 +118,16 @@ def report(product: Multiplication, made: Report) -> None:
 
 @_stage
 def decompose(product: Decomposition, cluster: Client | str) -> SvdReport:
-    made = _with_progress(product).run(cluster)
+    """Compute and report a decomposition. A retry starts it again."""
+    with artifacts.live_progress(short_name(product.out), tiles=False) as update:
+        made = _with_progress(product, update).run(cluster)
     get_run_logger().info("%s", made)
     artifacts.publish_decomposition(made, short_name(product.out))
     return made
 
 
-def _with_progress(product: Operation, *displays: Callable[[Status], object]) -> Operation:
+def _with_progress(product: Work, *displays: Callable[[Status], object]) -> Work:
+    """Send the progress of `product` to `displays`, and to the run's log unless that is off."""
     if product.options.progress is not False:
         displays += (lines(partial(get_run_logger().info, "%s")),)
 
@@ -121,18 +139,22 @@ def _with_progress(product: Operation, *displays: Callable[[Status], object]) ->
 
 
 def _without_traceback(record: logging.LogRecord) -> bool:
-    """Our errors say all there is to say in one line, which a traceback would bury."""
+    """Drop the traceback of our own errors, since it would bury the line that says it all.
+
+    Prefect's closing line that calls such an error unexpected goes too, so the cause comes last.
+    """
     if record.exc_info and isinstance(record.exc_info[1], HcmmError):
         record.exc_info = None
+        return "exited with unexpected exception" not in str(record.msg)
     return True
 
 
-def _is_news(record: logging.LogRecord) -> bool:
-    """Prefect calls a cancelled task crashed. The flow's own line tells the two apart."""
+def _without_false_crashes(record: logging.LogRecord) -> bool:
+    """Drop Prefect's line that calls a cancelled task crashed. The flow's own line is right."""
     ours = getattr(record, "task_name", None) in _stage_names
     return not (ours and "aborted by a termination signal" in str(record.msg))
 
 
-logging.getLogger("prefect.task_runs").addFilter(_is_news)
+logging.getLogger("prefect.task_runs").addFilter(_without_false_crashes)
 for _name in ("prefect.engine", "prefect.flow_runs", "prefect.task_runs"):
     logging.getLogger(_name).addFilter(_without_traceback)

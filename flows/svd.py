@@ -1,23 +1,20 @@
 """The flow `coded-svd`."""
 
-from typing import Annotated
+from typing import Annotated, Unpack
 
-from prefect import flow, get_run_logger
+from prefect import flow
 from prefect.runtime import flow_run
 from pydantic import Field
 
-from hcmm_dask.staged import (
-    DEFAULT_REDUNDANCY,
-    DEFAULT_TIMEOUT,
-    Decomposition,
-    StoredSvdKeywords,
-    SvdReport,
-    shown,
-)
+from hcmm_dask.staged import Decomposition, Operation, StoredSvdKeywords, SvdReport
 
-from . import parameters as shared
 from . import stages
 from .clusters import cluster_of
+from .parameters import OPERAND_HELP, FlowKeywords, Operand, Text, options_from, with_options
+
+
+class DecompositionKeywords(StoredSvdKeywords, FlowKeywords, total=False):
+    """The keywords of `coded_svd`, as a type checker sees them."""
 
 
 def _run_name() -> str:
@@ -26,50 +23,22 @@ def _run_name() -> str:
 
 
 @flow(name="coded-svd", flow_run_name=_run_name)
+@with_options(Operation.STORED_SVD, first=("dim", "center", "skipna", "redundancy"))
 def coded_svd(
-    a: Annotated[
-        shared.Operand, Field(description=f"The matrix. {shared.OPERAND} {shared.JOINED}")
-    ],
-    out: Annotated[
-        str, shared.PATH, Field(description="A path or URL for a Zarr group of u, s and vt.")
-    ],
+    a: Annotated[Operand, Field(description=f"The matrix. {OPERAND_HELP}")],
+    out: Annotated[Text, Field(description="A path or URL for a Zarr group of u, s and vt.")],
     rank: Annotated[int, Field(description="How many singular triplets.")],
-    *,
-    dim: Annotated[
-        str | list[str] | None,
-        Field(description="The dimension of the samples. By default the first."),
-    ] = None,
-    center: Annotated[bool, Field(description="Take off each column's mean.")] = False,
-    skipna: Annotated[
-        bool, Field(description="Count a gap as its column's mean, or as 0 without center.")
-    ] = False,
-    redundancy: Annotated[
-        float, Field(description="Extra memory for parity, as a fraction of the matrix.")
-    ] = DEFAULT_REDUNDANCY,
-    overwrite: shared.Overwrite = False,
-    scheduler: shared.Scheduler = None,
-    workers: shared.Workers = None,
-    cluster_class: shared.ClusterClass = None,
-    cluster_kwargs: shared.ClusterKwargs = None,
-    adapt_kwargs: shared.AdaptKwargs = None,
-    dtype: shared.Dtype = None,
-    tolerance: shared.Tolerance = None,
-    timeout: shared.Timeout = DEFAULT_TIMEOUT,
-    storage_secret: shared.StorageSecret = None,
-    scratch: shared.Scratch = None,
-    progress: shared.Progress = True,
-    scheme: shared.Scheme = "adaptive",
-    code: shared.Code = "khatri-rao",
-    history: shared.History = None,
+    **parameters: Unpack[DecompositionKeywords],
 ) -> SvdReport | None:
     """Find the leading singular triplets of a stored array, without waiting for stragglers.
 
-    Nothing is done if the output is up to date, unless `overwrite` is set.
+    Nothing is done if the output is up to date, unless `overwrite` is true. On a schedule, set
+    `overwrite` to "outdated".
     """
-    decomposition = Decomposition(a, rank, out, shared.options_from(locals(), StoredSvdKeywords))
-    if stages.inspect(decomposition) and not overwrite:
-        get_run_logger().info("%s is up to date", shown(out))
+    options = options_from(parameters, Operation.STORED_SVD)
+    decomposition = stages.if_needed(Decomposition(a, rank, out, options))
+    if decomposition is None:
         return None
-    with cluster_of(locals()) as cluster:
-        stages.connect(cluster, timeout)
+    with cluster_of(parameters) as cluster:
+        stages.connect(cluster, options.timeout)
         return stages.decompose(decomposition, cluster)

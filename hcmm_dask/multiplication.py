@@ -17,6 +17,7 @@ from hcmm_dask.cluster.product import ProductRun
 from hcmm_dask.cluster.roster import WorkerInfo, resources_of
 from hcmm_dask.cluster.session import Session
 from hcmm_dask.cluster.verification import verify_product
+from hcmm_dask.errors import same_call
 from hcmm_dask.operands.request import Request
 from hcmm_dask.options import Options, parse_workers
 from hcmm_dask.output.metadata import PRODUCT
@@ -36,7 +37,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Multiplication:
-    """Its URLs may hold credentials. `client` is a session, or whatever `multiply` takes."""
+    """One product, from its arguments to its committed output.
+
+    It has no `repr`, because its URLs may hold credentials. The `client` of each method is a
+    `Session`, or anything that `hcmm_dask.multiply` takes as one.
+    """
 
     a: Any
     b: Any
@@ -44,38 +49,43 @@ class Multiplication:
     options: Options
 
     def is_up_to_date(self) -> bool:
-        """Whether `out` is this very product. It refuses bad operands, and needs no cluster."""
+        """Say whether `out` was made from these very inputs and options.
+
+        This refuses bad operands, and needs no cluster.
+        """
         with self._opened("multiply") as (request, _):
-            provenance = read_provenance(self._location) or {}
-            return (
-                "fingerprint" in provenance and provenance["fingerprint"] == request.fingerprint()
-            )
+            return self._matching_provenance(request) is not None
 
     def plan(self, client: object = None, workers: int | None = None) -> Plan:
+        """Plan the product for so many `workers`, or else for the cluster that `run` would use."""
         destination = destination_of(None if self.out is None else self._location)
         with self._opened("plan") as (request, inputs):
             if workers is None and (client is not None or default_cluster() is not None):
                 with Session.open(client) as session:
                     return summarise(session.plan(request, destination))
             problem = replace(request.problem, destination=destination)
-            resources = _assumed(workers, self._is_small(request, inputs))
+            resources = _assumed_resources(workers, self._is_small(request, inputs))
             return summarise(make_plan(problem, resources, request.strategy))
 
     def run(self, client: object = None) -> Report:
-        """Whatever can be refused without a cluster is refused before one is reached."""
+        """Compute and commit the product. Bad input is refused before a cluster is reached."""
         began, output = time.monotonic(), self._output()
         with self._opened("multiply") as (request, inputs):
+            if self.options.overwrite == "outdated" and (
+                made := self._matching_provenance(request)
+            ):
+                return _up_to_date_report(request, output.location.name, made, began)
             output.admit(request.places, request.problem.result_bytes)
             warn_if_misnamed(output.location, PRODUCT)
             try:
                 return self._execute(request, inputs, output, client, began)
             except KeyboardInterrupt as interrupt:
                 if inputs is None or not inputs.computed:
-                    interrupt.add_note("the same call resumes from the finished tiles")
+                    interrupt.add_note(f"{same_call()} resumes from the finished tiles")
                 raise
 
     def as_array(self, client: object = None) -> Any:
-        """By way of scratch, in place of `out`."""
+        """Compute the product into scratch space in place of `out`, and return it as an array."""
         from hcmm_dask.operands.arrays import Inputs
         from hcmm_dask.operands.results import ArrayResult
 
@@ -95,6 +105,7 @@ class Multiplication:
             return array
 
     def verify(self, client: object = None) -> Verification:
+        """Check the product that is stored at `out` against the operands."""
         result = self.out if self.options.top_k and isinstance(self.out, tuple) else (self.out,)
         with (
             requests_limited_to(self.options.timeout),
@@ -113,6 +124,13 @@ class Multiplication:
             run = ProductRun(request, output, session, began)
             return run.execute(partial(store, inputs, options), meter)
 
+    def _matching_provenance(self, request: Request) -> dict[str, Any] | None:
+        """Return what `out` records of its making, if that was by this very request."""
+        provenance = read_provenance(self._location) or {}
+        if "fingerprint" in provenance and provenance["fingerprint"] == request.fingerprint():
+            return provenance
+        return None
+
     def _is_small(self, request: Request, inputs: Inputs | None) -> bool:
         return is_small(request.problem) and not needs_workers(self.options, inputs)
 
@@ -122,7 +140,7 @@ class Multiplication:
 
     def _output(self) -> Output:
         with requests_limited_to(self.options.timeout):  # it starts to look at once
-            return Output(self._location, overwrite=self.options.overwrite)
+            return Output(self._location, overwrite=bool(self.options.overwrite))
 
     @contextmanager
     def _opened(self, purpose: Purpose) -> Iterator[tuple[Request, Inputs | None]]:
@@ -134,8 +152,55 @@ class Multiplication:
             yield request, inputs
 
 
-def _assumed(workers: int | None, small: bool) -> Resources:
-    """Of so many workers with one thread, or else of the cluster that would be started."""
+def _assumed_resources(workers: int | None, small: bool) -> Resources:
+    """Describe so many workers of one thread, or else the cluster that would be started."""
     if workers is None:
         return resources_of([THIS_PROCESS] if small else default_workers())
     return resources_of([WorkerInfo("", 1, None)] * parse_workers("workers", workers))
+
+
+def _up_to_date_report(
+    request: Request, output: str, provenance: dict[str, Any], began: float
+) -> Report:
+    """Report a run that did nothing. It describes the stored product, and counts no work."""
+    problem, options = request.problem, request.options
+    plan = Plan(
+        shape=problem.shape,
+        dtype=problem.precision.result.name,
+        inner=problem.depth,
+        scheme=options.scheme,
+        code=options.code,
+        tolerance=problem.precision.tolerance,
+        workers=0,
+        threads=0,
+        profile=None,
+        layers=0,
+        tiles=0,
+        tile_shape=(0, 0),
+        inner_parts=0,
+        symmetric=False,
+        losses_tolerated=0,
+        overhead=0.0,
+        result_bytes=problem.result_bytes,
+        bytes_read=0,
+        bytes_written=0,
+        peak_memory=0,
+    )
+    return Report(
+        output=output,
+        seconds=time.monotonic() - began,
+        tiles=0,
+        tiles_decoded=0,
+        tiles_resumed=0,
+        error_bound=0.0,
+        bytes_read=0,
+        bytes_written=0,
+        plan=plan,
+        workers=(),
+        layers=(),
+        timeline=(),
+        inputs=request.names,
+        created=provenance.get("created", ""),
+        release=provenance.get("version", ""),
+        up_to_date=True,
+    )

@@ -13,23 +13,21 @@ from typing import Any
 from hcmm_dask.cluster.connection import cluster_for
 from hcmm_dask.cluster.local import LOOPBACK, LocalWorkers
 from hcmm_dask.cluster.session import Session
-from hcmm_dask.coding.codes import CodeName
 from hcmm_dask.dashboard.feed import dashboard_links
 from hcmm_dask.errors import CorruptDataError
 from hcmm_dask.held.decomposition import Decomposition
 from hcmm_dask.multiplication import Multiplication
-from hcmm_dask.numerics.moments import MeasureName
 from hcmm_dask.options import (
-    DEFAULT_REDUNDANCY,
-    DEFAULT_TIMEOUT,
+    Declaration,
+    Operation,
     Options,
     RunKeywords,
     StoredSvdKeywords,
+    declarations,
     parse_options,
 )
 from hcmm_dask.output.provenance import STAGE_SUFFIX
 from hcmm_dask.planning.plan import counted
-from hcmm_dask.planning.problem import Scheme
 from hcmm_dask.report import markdown
 from hcmm_dask.report.displays import lines
 from hcmm_dask.report.history import History, load_history
@@ -42,19 +40,16 @@ from hcmm_dask.storage.locations import is_url, parse_location
 from hcmm_dask.storage.patterns import matches
 
 __all__ = [
-    "DEFAULT_REDUNDANCY",
-    "DEFAULT_TIMEOUT",
     "LOOPBACK",
-    "CodeName",
     "CorruptDataError",
+    "Declaration",
     "Decomposition",
     "History",
     "LocalWorkers",
-    "MeasureName",
     "Multiplication",
+    "Operation",
     "Options",
     "RunKeywords",
-    "Scheme",
     "Status",
     "StoredSvdKeywords",
     "SvdReport",
@@ -62,6 +57,7 @@ __all__ = [
     "connect",
     "counted",
     "dashboard_links",
+    "declarations",
     "lines",
     "load_history",
     "markdown",
@@ -76,7 +72,7 @@ __all__ = [
 
 
 def connect(client: object, timeout: float | None, tell: Callable[[dict[str, str]], None]) -> None:
-    """Tell of the dashboard's pages, and then wait for a worker unless `timeout` is None."""
+    """Give `tell` the dashboard's links, and then wait for a worker unless `timeout` is None."""
     with Session.open(client) as session:
         tell(dashboard_links(session.client))
         if timeout is not None:
@@ -84,16 +80,17 @@ def connect(client: object, timeout: float | None, tell: Callable[[dict[str, str
 
 
 def shown(path: str) -> str:
+    """Make a path or URL safe to display, without credentials or control characters."""
     return printable(redact(path) if is_url(path) else path)
 
 
 def resolved(path: str) -> str:
-    """The same for two spellings of one place."""
+    """Return a name that is the same for every spelling of one place."""
     return parse_location(path).name
 
 
 def matching(files: str, storage_options: Mapping[str, Any]) -> list[str]:
-    """The paths or URLs that match a pattern, but for unfinished work."""
+    """List the paths or URLs that match a pattern, leaving out unfinished products."""
     if is_url(files):
         found = matches(parse_location(files, storage_options))
     else:  # as they were spelt, since a link's name and its file's may differ

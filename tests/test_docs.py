@@ -4,14 +4,14 @@ import os
 import re
 import subprocess
 import sys
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
 from nbclient import NotebookClient
 from nbformat.v4 import new_code_cell, new_notebook
 
-import hcmm_dask as hcmm
-from hcmm_dask.options import RunKeywords, SvdKeywords
+from hcmm_dask.options import Options
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -72,8 +72,5 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_reference_names_every_option():
-    reference, docstrings = (ROOT / "docs/reference.md").read_text(), hcmm.multiply.__doc__
-    docstrings += hcmm.persist.__doc__ + hcmm.svd.__doc__
-    for option in RunKeywords.__optional_keys__ | SvdKeywords.__optional_keys__:
-        assert f"`{option}`" in reference
-        assert re.search(rf"^ *(\w+, )*{option}(, \w+)*$", docstrings, re.M)
+    reference = (ROOT / "docs/reference.md").read_text()
+    assert [field.name for field in fields(Options) if f"`{field.name}`" not in reference] == []

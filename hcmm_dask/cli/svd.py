@@ -2,31 +2,42 @@
 
 from __future__ import annotations
 
+import time
+from collections.abc import Mapping
+from contextlib import closing
 from typing import Any
 
 import click
+import numpy as np
 
-from hcmm_dask.cli.flags import dim_flag, overwrite_flag, progress_flag, running_flags, scheme_flags
+from hcmm_dask.cli.flags import WritingCommand, flags_of
 from hcmm_dask.cli.terminal import show
 from hcmm_dask.held.decomposition import Decomposition
-from hcmm_dask.options import StoredSvdKeywords, parse_options
+from hcmm_dask.operands.opening import open_operand
+from hcmm_dask.options import Operation, parse_options
+from hcmm_dask.output.target import output_location
+from hcmm_dask.report.report import SvdReport
 
 
-@click.command()
+@click.command(cls=WritingCommand)
 @click.argument("a")
 @click.argument("out")
 @click.option("--rank", type=int, required=True, metavar="K", help="How many singular triplets.")
-@dim_flag("The dimension of the samples. Default: the first.")
-@click.option("--center", is_flag=True, help="Take off each column's mean.")
-@click.option("--skipna", is_flag=True, help="Count a gap as its column's mean, or else as 0.")
-@click.option("--redundancy", type=float, help="Extra memory, as a fraction. Default: 1/3.")
-@click.option("--workers", type=int, help="Plan for this many. A local cluster gets as many.")
-@running_flags
-@scheme_flags
-@overwrite_flag
-@progress_flag
-def svd(a: str, out: str, rank: int, client: str | None, as_json: bool, **options: Any) -> None:
+@flags_of(Operation.STORED_SVD)
+def svd(a: str, out: str, rank: int, client: str | None, as_json: bool, **given: Any) -> None:
     """Write the leading singular triplets of A to the Zarr group OUT, as u, s and vt."""
-    show(
-        Decomposition(a, rank, out, parse_options(options, StoredSvdKeywords)).run(client), as_json
-    )
+    began, options = time.monotonic(), parse_options(given, Operation.STORED_SVD)
+    decomposition = Decomposition(a, rank, out, options)
+    if options.overwrite == "outdated" and decomposition.is_up_to_date():
+        name = output_location(out, options.storage_options).name
+        values = _stored_values(f"{out}#s", options.storage_options)
+        show(SvdReport.of_up_to_date(name, time.monotonic() - began, values), as_json)
+    else:
+        show(decomposition.run(client), as_json)
+
+
+def _stored_values(path: str, storage_options: Mapping[str, Any]) -> tuple[float, ...]:
+    with closing(open_operand(path, storage_options).source) as source:
+        values = np.empty(source.shape, source.dtype)
+        source.read_into((slice(0, values.size),), values)
+    return tuple(values.tolist())

@@ -32,7 +32,7 @@ def show(result: Printable, as_json: bool) -> None:
 
 
 def run_command(command: click.Command, name: str, arguments: Sequence[str] | None) -> NoReturn:
-    """Anything that a user can cause ends in one line and a non-zero exit, never a traceback."""
+    """Run a command and exit. Whatever a user can cause ends in one line, never a traceback."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with process_spelling("command"), _plain_messages(name):
@@ -54,7 +54,7 @@ def run_command(command: click.Command, name: str, arguments: Sequence[str] | No
 
 @contextmanager
 def _plain_messages(name: str) -> Iterator[None]:
-    """Warnings and the library's log go to standard error, without Python's file and line."""
+    """Send warnings and the library's log to standard error, without Python's file and line."""
     handler, level = _EchoHandler(name), logger.level
     logger.addHandler(handler)
     try:
@@ -74,4 +74,5 @@ class _EchoHandler(logging.Handler):
         self.setFormatter(logging.Formatter(f"{command}: %(message)s"))
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(self.format(record), file=sys.stderr)  # as it is now, since a bar stands in for it
+        # The stream is looked up each time, because a progress bar replaces it while it shows.
+        print(self.format(record), file=sys.stderr)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hcmm_dask.errors import InputError
+from hcmm_dask.errors import InputError, option
 from hcmm_dask.planning.profiles import DEFAULT_MODEL
 from hcmm_dask.planning.timing import Measured, SpeedModel
 from hcmm_dask.report.report import REPORT_FORMAT, OperatorReport, Report
@@ -20,8 +20,10 @@ _DID_NOT_FINISH = ("unresponsive", "lost", "failing", "wrong")
 
 @dataclass(frozen=True)
 class History:
+    """The speeds of a cluster's workers in an earlier run, from which the planner starts."""
+
     slowness: Mapping[str, float] = field(default_factory=dict)
-    """By worker name: its time for a task over the median worker's."""
+    """Each worker's time for a task over the median worker's, by the worker's name."""
     lost: int = 0
     """How many more workers did not see the run through."""
 
@@ -33,7 +35,7 @@ class History:
 
 
 def load_history(report: object) -> History:
-    """From a `Report`, its `to_dict()`, or a JSON file of that."""
+    """Read the speeds from a `Report`, its `to_dict()`, or a JSON file of that."""
     if isinstance(report, History):
         return report
     name = os.fsdecode(report) if isinstance(report, str | os.PathLike) else "the value given"
@@ -46,8 +48,8 @@ def load_history(report: object) -> History:
             raise TypeError(type(report))
         if report["format"] > REPORT_FORMAT:
             raise InputError(
-                f"history: {name} has format {report['format']}, and this release reads up to "
-                f"{REPORT_FORMAT}; upgrade hcmm-dask"
+                f"{option('history')}: {name} has format {report['format']}, and this release "
+                f"reads up to {REPORT_FORMAT}; upgrade hcmm-dask"
             )
         return _from_workers(report["workers"])
     except InputError:
@@ -56,7 +58,9 @@ def load_history(report: object) -> History:
         problem = f"cannot be read ({error.strerror})"
     except (KeyError, TypeError, ValueError):
         problem = "is not a run's report"
-    raise InputError(f"history: {name} {problem}; give what `hcmm multiply --json` printed")
+    raise InputError(
+        f"{option('history')}: {name} {problem}; give what `hcmm multiply --json` printed"
+    )
 
 
 def _from_workers(workers: list[Mapping[str, Any]]) -> History:

@@ -15,15 +15,17 @@ TaskOutcome = Literal["kept", "abandoned", "failed"]
 
 @dataclass(frozen=True)
 class WorkerReport:
+    """What one worker did in a run, and any trouble that it had."""
+
     name: str
     address: str
     threads: int
     shares: int
-    """That it delivered."""
+    """How many shares it delivered."""
     busy_seconds: float
-    """Spent on work that counted."""
+    """The time that its threads spent on work that counted."""
     speed: float | None
-    """Over the median worker's; None if it was never measured."""
+    """Its speed over the median worker's, or None if it was never measured."""
     trouble: Trouble | None
     cause: str | None = None
     """Why its latest task failed, if any did."""
@@ -31,35 +33,43 @@ class WorkerReport:
 
 @dataclass(frozen=True)
 class LayerReport:
+    """One layer of a product, which is a group of tiles under one erasure code."""
+
     rows: tuple[int, int]
-    """With `columns`: where it starts and stops in the product, seen as a matrix."""
+    """The rows at which it starts and stops, in the product seen as a matrix."""
     columns: tuple[int, int]
+    """The columns at which it starts and stops."""
     grid: tuple[int, int]
-    """Mx × My tiles. Their number is the layer's threshold."""
+    """How many tiles it has down and across. That many shares in all complete the layer."""
     part: int
+    """Which part of the summed dimension it covers."""
     shares: int
-    """That came in, the resumed among them."""
+    """How many shares came in, including those resumed from an earlier run."""
     decoded: int
+    """How many of its tiles were recovered through the code."""
     done: bool
 
 
 @dataclass(frozen=True)
 class TaskReport:
+    """One task of a run, which is one bar of its timeline."""
+
     worker: str
-    """Its address."""
+    """The address of the worker that ran it."""
     kind: TaskKind
     layer: int | None
     start: float
-    """With `stop`: seconds since the call began."""
+    """When it started, in seconds since the call began. `stop` is counted in the same way."""
     stop: float
     outcome: TaskOutcome
     spare: bool
+    """Whether it was started only in case another task was late."""
     encode_seconds: float = 0.0
 
 
 @dataclass(frozen=True)
 class Progress:
-    """A run so far."""
+    """The state of a run that is under way, for the progress bar and the dashboard."""
 
     output: str
     seconds: float
@@ -68,7 +78,7 @@ class Progress:
     workers: tuple[WorkerReport, ...]
     layers: tuple[LayerReport, ...]
     resident: dict[str, int] | None = None
-    """The counts of a matrix that stays on the workers."""
+    """The counts of a persisted matrix, or None for any other job."""
 
 
 Observer = Callable[[Progress], None]
@@ -82,14 +92,15 @@ class RunRecord:
     seconds: float
     tiles: int
     tiles_decoded: int
-    """Recovered through a code."""
+    """How many tiles were recovered through a code."""
     tiles_resumed: int
-    """Taken over from an earlier run."""
+    """How many tiles were taken over from an earlier run."""
     error_bound: float
     """The largest bound of any decode, in units of ‖aᵢ‖·‖bⱼ‖; 0 if nothing was decoded."""
     bytes_read: int
-    """With `bytes_written`: by the tasks that counted, as `Plan` predicts them."""
+    """The bytes read by the tasks that counted, to compare with the plan's prediction."""
     bytes_written: int
+    """The bytes written by the same tasks."""
     plan: Plan
     workers: tuple[WorkerReport, ...]
     layers: tuple[LayerReport, ...]
@@ -97,9 +108,11 @@ class RunRecord:
     inputs: tuple[str, ...] = ()
     """The names of A and B, without credentials."""
     created: str = ""
-    """When it finished, in ISO 8601."""
+    """When the product was finished, in ISO 8601."""
     release: str = ""
-    """Of hcmm-dask."""
+    """The release of hcmm-dask that made the product."""
+    up_to_date: bool = False
+    """Whether `overwrite="outdated"` found the product up to date, so that nothing was done."""
 
     @property
     def stragglers(self) -> tuple[str, ...]:
@@ -108,5 +121,5 @@ class RunRecord:
 
 
 def printable(text: str) -> str:
-    """Users' text with anything that would steer a terminal spelt out."""
+    """Escape whatever in a user's text would steer a terminal."""
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)

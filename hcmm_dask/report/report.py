@@ -22,12 +22,12 @@ class Report(RunRecord):
     """What a finished run did."""
 
     def to_dict(self) -> dict[str, Any]:
-        """Ready for JSON, and good as the `history` of a later run."""
+        """Return the report as JSON data, which a later run accepts as its `history`."""
         stored: dict[str, Any] = _with_lists(asdict(self))
         return {"format": REPORT_FORMAT, **stored, "stragglers": list(self.stragglers)}
 
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
-        """The report as one page without scripts or links. It is also saved at `path`, if given."""
+        """Return the report as a page without scripts or links, and save it at `path` if given."""
         page = report_page(self)
         if path is not None:
             write_page(page, report_path(os.fsdecode(path), self.output, "path"))
@@ -36,11 +36,16 @@ class Report(RunRecord):
     def __repr__(self) -> str:
         product = f"{format_shape(self.plan.shape)} {self.plan.dtype}"
         troubled = [f"{printable(w.name)} ({w.trouble})" for w in self.workers if w.trouble]
+        origin = [
+            *[f"From {' and '.join(map(printable, self.inputs))}"] * bool(self.inputs),
+            *[f"Finished {self.created}, by hcmm-dask {self.release}"] * bool(self.created),
+        ]
+        if self.up_to_date:
+            return "\n".join([f"{printable(self.output)} ({product}) is up to date", *origin])
         return "\n".join(
             [
                 f"Wrote {printable(self.output)} ({product}) in {self.seconds:.2f} s",
-                *[f"From {' and '.join(map(printable, self.inputs))}"] * bool(self.inputs),
-                *[f"Finished {self.created}, by hcmm-dask {self.release}"] * bool(self.created),
+                *origin,
                 f"{counted(self.tiles, 'tile')} in {counted(len(self.layers), 'layer')}: "
                 f"{self.tiles_decoded:,} decoded, {self.tiles_resumed:,} resumed",
                 *_worker_table(self.workers),
@@ -59,17 +64,18 @@ class OperatorReport:
     source: str
     products: int
     tiles: int
-    """Over all products, as are the next two."""
+    """How many tiles all its products had together."""
     tiles_decoded: int
+    """How many of those were recovered through a code."""
     tiles_read: int
-    """From storage, since no worker that answered held them."""
+    """How many were read from storage, since no worker that answered had them in memory."""
     error_bound: float
     bytes_held: int
     bytes_read: int
     load_seconds: float
     workers: tuple[WorkerReport, ...]
     protection: Literal["parity", "copies", "none"]
-    """What its extra memory holds."""
+    """What the extra memory that protects the matrix is used for."""
 
     @property
     def stragglers(self) -> tuple[str, ...]:
@@ -100,16 +106,38 @@ class SvdReport:
     seconds: float
     singular_values: tuple[float, ...]
     matrix: OperatorReport
+    up_to_date: bool = False
+    """Whether the stored decomposition was up to date, so that nothing was done."""
+
+    @classmethod
+    def of_up_to_date(cls, output: str, seconds: float, values: tuple[float, ...]) -> SvdReport:
+        """Make the report of a run that left `output` as it was, and persisted no matrix."""
+        unused = OperatorReport(
+            source="",
+            products=0,
+            tiles=0,
+            tiles_decoded=0,
+            tiles_read=0,
+            error_bound=0.0,
+            bytes_held=0,
+            bytes_read=0,
+            load_seconds=0.0,
+            workers=(),
+            protection="none",
+        )
+        return cls(output, seconds, values, unused, up_to_date=True)
 
     def to_dict(self) -> dict[str, Any]:
-        own = {"output": self.output, "seconds": self.seconds}
+        own = {"output": self.output, "seconds": self.seconds, "up_to_date": self.up_to_date}
         return self.matrix.to_dict() | own | {"singular_values": list(self.singular_values)}
 
     def __repr__(self) -> str:
         values = [f"{value:.6g}" for value in self.singular_values[:_VALUES_SHOWN]]
         more = ", …" * (len(self.singular_values) > _VALUES_SHOWN)
-        heading = f"Wrote {printable(self.output)} in {self.seconds:.2f} s"
-        return f"{heading}\nSingular values: {', '.join(values)}{more}\n{self.matrix}"
+        found = f"Singular values: {', '.join(values)}{more}"
+        if self.up_to_date:
+            return f"{printable(self.output)} is up to date\n{found}"
+        return f"Wrote {printable(self.output)} in {self.seconds:.2f} s\n{found}\n{self.matrix}"
 
 
 @dataclass(frozen=True, repr=False)

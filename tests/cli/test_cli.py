@@ -5,9 +5,13 @@ import socket
 import subprocess
 import sys
 from contextlib import suppress
+from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy.sparse
 
+from hcmm_dask.cli import hcmm as commands
 from hcmm_dask.cli import main
 from tests.support import assert_within_tolerance, gaussian, load, store
 
@@ -127,6 +131,7 @@ def test_bad_input_gives_one_line_and_writes_nothing(
         ("--tolerance 1e-30", "--tolerance 1e-30 is below"),
         ("--dtype int8", "leave --dtype out"),
         ("--workers 4 --scheme polynomial --profile 2,1", "--profile 2 or --scheme hierarchical"),
+        ("--history absent.json", "--history: absent.json cannot be read"),
         ("--chunks top_k=1", "--chunks names 'top_k'"),
     ],
 )
@@ -154,3 +159,71 @@ def test_a_piped_command_talks_on_stderr_only(hcmm, client, flags, shown):
     assert {word for word in ("100%", "warning", "Planned", "Committed") if word in error} == shown
     assert "\x1b" not in error
     assert "allow --overwrite" in hcmm(line)[2]
+
+
+@pytest.mark.parametrize(
+    ("line", "overwrite", "paths"),
+    [
+        ("a b c", False, "a b c"),
+        ("--overwrite a b c", True, "a b c"),
+        ("a --overwrite b c", True, "a b c"),
+        ("a b c --overwrite", True, "a b c"),
+        ("a b c --overwrite --skipna", True, "a b c"),
+        ("a b --overwrite outdated", True, "a b outdated"),
+        ("--overwrite -- a b --overwrite", True, "a b --overwrite"),
+        ("--overwrite=outdated a b c", "outdated", "a b c"),
+        ("--overwrite outdated a b c", "outdated", "a b c"),
+        ("a b outdated --overwrite outdated", "outdated", "a b outdated"),
+    ],
+)
+def test_overwrite_stands_alone_or_has_a_value_in_any_position(line, overwrite, paths):
+    given = commands.get_command(None, "multiply").make_context("multiply", line.split()).params
+    assert (given["overwrite"], [given["a"], given["b"], given["out"]]) == (
+        overwrite,
+        paths.split(),
+    )
+
+
+@pytest.mark.parametrize("flag", ["--overwrite outdatd", "--overwrite=", "--overwrite=false"])
+def test_overwrite_refuses_any_other_value(hcmm, flag):
+    status, _, error = hcmm(f"multiply a.zarr b.zarr c.zarr {flag}")
+    assert (status, "as --overwrite=outdated" in error) == (2, True)
+
+
+def test_an_up_to_date_product_keeps_the_page_of_the_run_that_made_it(hcmm):
+    line = "multiply a.zarr b.zarr c.zarr --overwrite=outdated --report"
+    assert hcmm(f"{line} first.html")[1].startswith("Wrote")
+    page = Path("first.html").read_text()
+    assert "c.zarr (60 × 40 float64) is up to date" in hcmm(f"{line} first.html")[1]
+    assert Path("first.html").read_text() == page
+    assert json.loads(hcmm(f"{line} second.html --json")[1])["up_to_date"]
+    assert "up to date" in Path("second.html").read_text()
+
+
+def test_an_svd_is_redone_when_its_files_or_options_change_and_only_then(hcmm):
+    def run(flags=""):
+        line = f"svd day*.npy pca.zarr --rank 2 --overwrite outdated --json {flags}"
+        report = json.loads(hcmm(line)[1])
+        return report["up_to_date"], report["singular_values"]
+
+    def values_of(matrix):
+        return pytest.approx(np.linalg.svdvals(matrix)[:2], rel=1e-4)
+
+    np.save("day1.npy", A[:30])
+    assert run() == (False, values_of(A[:30]))
+    assert run("--scheduler not-needed") == (True, values_of(A[:30]))
+    np.save("day2.npy", A[30:])
+    assert run() == (False, values_of(A))
+    assert run() == (True, values_of(A))
+    assert run("--center") == (False, values_of(A - A.mean(axis=0)))
+
+
+@pytest.mark.parametrize("command", ["multiply a.npz b.zarr"])
+def test_an_operand_that_must_be_copied_can_be_up_to_date_too(hcmm, command):
+    def is_up_to_date():
+        return json.loads(hcmm(f"{command} c.zarr --overwrite=outdated --json")[1])["up_to_date"]
+
+    scipy.sparse.save_npz("a.npz", scipy.sparse.csr_array(A))
+    assert [is_up_to_date(), is_up_to_date()] == [False, True]
+    scipy.sparse.save_npz("a.npz", scipy.sparse.csr_array(2 * A))
+    assert not is_up_to_date()

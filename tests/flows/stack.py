@@ -96,6 +96,16 @@ class Stack:
         process = psutil.Process(self.process.pid)
         return [process, *process.children(recursive=True)]
 
+    def is_running_a_flow(self):
+        """Whether the runner has a process for a run, which may outlive the run's final state."""
+        with suppress(psutil.NoSuchProcess):
+            children = psutil.Process(self.process.pid).children()
+            (runner,) = (one for one in children if "hcmm_flows.runner" in one.cmdline())
+            return any(
+                "resource_tracker" not in " ".join(one.cmdline()) for one in runner.children()
+            )
+        return True
+
     @property
     def output(self):
         return (self.folder / "up.log").read_text()
@@ -175,5 +185,7 @@ class Stack:
 
     def logs(self, run):
         """Prefect sends them in batches, so they may lag behind the run."""
-        found = self.api("POST", "/logs/filter", logs={"flow_run_id": {"any_": [run]}})
+        found = self.api(
+            "POST", "/logs/filter", logs={"flow_run_id": {"any_": [run]}}, sort="TIMESTAMP_ASC"
+        )
         return "\n".join(entry["message"] for entry in found)

@@ -83,3 +83,16 @@ def test_a_batch_that_makes_no_sense_is_refused_whole(parameters, message):
     touch("1/x.npy", "2/x.npy")
     with pytest.raises(InputError, match=message):
         listed(**parameters)
+
+
+def test_a_job_takes_paths_and_pasted_text():
+    pasted = {"a": " y.npy\n", "b": "\t", "out": "z.zarr ", "dim": ["t "], "dtype": ""}
+    jobs = [{"a": Path("x.npy"), "b": Path("c.npy"), "out": Path("kept ")}, pasted]
+    products = listed(jobs=jobs, dtype="float32")
+    assert paths(products) == [("x.npy", "c.npy", "kept "), ("y.npy", "b.npy", "z.zarr")]
+    assert (products[1].options.dim, products[1].options.dtype) == (("t",), "float32")
+
+
+def test_a_match_keeps_the_spaces_in_its_name():
+    touch(" x.nc")
+    assert paths(listed("*.nc#tas")) == [(" x.nc#tas", "b.npy", " x.zarr")]

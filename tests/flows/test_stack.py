@@ -8,6 +8,7 @@ import shutil
 import signal
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 from xml.etree import ElementTree
 
 import httpx
@@ -32,6 +33,7 @@ from tests.support import assert_within_tolerance, gaussian, load, store
 pytestmark = pytest.mark.timeout(600)
 
 ON_DEMAND, NIGHTLY = "coded-matmul/on-demand", "coded-matmul-batch/nightly"
+SVD = "coded-svd/on-demand"
 A, B = gaussian(600, 200), gaussian(200, 500)
 FOUR_LAYERS = {"a": "a.zarr", "b": "b.zarr", "scheme": "hierarchical", "profile": "1,1,1,1"}
 
@@ -134,10 +136,13 @@ def test_a_deployment_run_writes_the_product_and_its_artifacts(stack):
 
 @pytest.mark.usefixtures("here")
 def test_a_decomposition_runs_and_is_then_up_to_date(stack):
-    run = run_id(stack.shell(documented("prefect.md", "coded-svd/on-demand")))
+    run = run_id(stack.shell(documented("prefect.md", "run coded-svd/on-demand")))
     values = zarr.open_array(stack.folder / "pca.zarr/s")[...]
     np.testing.assert_allclose(values, np.linalg.svdvals(A - A.mean(axis=0))[:5], 1e-3)
-    assert "Singular value" in stack.artifacts(run)["hcmm-summary"]["data"]
+    shown = {key: artifact["data"] for key, artifact in stack.artifacts(run).items()}
+    assert shown.keys() == {"hcmm-dashboard", "hcmm-progress", "hcmm-summary"}
+    assert shown["hcmm-progress"] == 100
+    assert "Singular value" in shown["hcmm-summary"]
     paths = (str(stack.folder / name) for name in ("a.zarr", "pca.zarr"))
     assert coded_svd(*paths, 5, center=True, scheduler="not needed") is None
 
@@ -161,8 +166,46 @@ def test_a_product_that_is_up_to_date_is_left_alone(stack, tmp_path):
     assert coded_matmul(*paths, scheduler=stack.scheduler, workers=5).plan.workers == 5
     made = (paths[2] / "zarr.json").read_bytes()
     assert coded_matmul(*paths, scheduler="tcp://127.0.0.1:1") is None
+    assert coded_matmul(*paths, scheduler="tcp://127.0.0.1:1", overwrite="outdated") is None
     assert (paths[2] / "zarr.json").read_bytes() == made
     assert_product(paths[2])
+    assert coded_matmul(*paths, scheduler=stack.scheduler, overwrite="outdated", dtype="float32")
+    assert load(paths[2]).dtype == np.float32
+
+
+@pytest.mark.usefixtures("here")
+def test_the_documented_nightly_svd_is_redone_when_a_file_arrives_and_only_then(stack, monkeypatch):
+    def assert_decomposes(matrix):
+        values = zarr.open_array("eofs.zarr/s")[...]
+        expected = np.linalg.svdvals(matrix - matrix.mean(axis=0))[:5]
+        np.testing.assert_allclose(values, expected, 1e-3)
+
+    def night(**changes):
+        return coded_svd(**(parameters | changes), scheduler=stack.scheduler)
+
+    monkeypatch.chdir(stack.folder)
+    exec(documented("prefect.md", "days/*.zarr"), {})
+    deployment = stack.deployment(SVD)
+    (schedule,) = deployment["schedules"]
+    stack.api("DELETE", f"/deployments/{deployment['id']}/schedules/{schedule['id']}")
+    assert (schedule["schedule"]["cron"], schedule["active"]) == ("0 3 * * *", True)
+    parameters, days = schedule["parameters"], A[:90, :12]
+
+    store("days/1.zarr", days[:50])
+    assert night() is not None
+    assert night() is None
+    assert_decomposes(days[:50])
+
+    store("days/2.zarr", days[50:])
+    with pytest.raises(InputError, match="already exists"):
+        night(overwrite=False)
+    run = stack.submit(SVD, **parameters | {"out": "eofs.zarr \n"})  # as pasted into the form
+    assert stack.ending(run)["type"] == "COMPLETED"
+    assert_decomposes(days)
+    assert night() is None
+    assert night(rank=4) is not None
+    with pytest.raises(InputError, match="never replaced"):
+        night(out="b.zarr")
 
 
 def test_what_dies_is_started_again(stack):
@@ -180,7 +223,7 @@ def test_what_dies_is_started_again(stack):
 
 
 def test_every_parameter_of_the_forms_is_described(stack):
-    for name in (ON_DEMAND, NIGHTLY, "coded-svd/on-demand"):
+    for name in (ON_DEMAND, NIGHTLY, SVD):
         properties = stack.deployment(name)["parameter_openapi_schema"]["properties"]
         assert {"a", "rank" if "svd" in name else "b", "out", "scheduler", "scheme"} <= {
             *properties
@@ -206,6 +249,9 @@ def test_bad_input_fails_in_one_line_without_a_retry_or_the_password(stack):
     tasks = wait_for(lambda: [task for task in stack.tasks(run) if task["state_type"] == "FAILED"])
     assert [task["run_count"] for task in tasks] == [1]
     wait_for(lambda: "Flow run encountered an exception" in stack.logs(run))
+    wait_for(lambda: not stack.is_running_a_flow())
+    assert re.search("InputError: .*missing.npy", stack.logs(run).splitlines()[-1])
+    assert "unexpected" not in stack.logs(run) + stack.output[stack.earlier_output :]
     name = stack.api("GET", f"/flow_runs/{run}")["name"]
     assert name == "missing.npy × b.zarr → never.zarr"
     assert "Traceback" not in stack.logs(run)
@@ -279,6 +325,7 @@ def test_a_batch_computes_only_what_is_out_of_date(stack):
     assert statuses() == ["up to date", "computed"]
     assert_product("out/2.zarr", 2 * A)
     assert statuses(skipna=True) == ["computed", "computed"]
+    assert statuses(skipna=True, overwrite="outdated") == ["up to date", "up to date"]
     assert statuses(skipna=True, overwrite=True) == ["computed", "computed"]
 
 
@@ -286,7 +333,11 @@ def test_a_batch_computes_only_what_is_out_of_date(stack):
 def test_bad_jobs_fail_the_batch_but_not_the_other_jobs(stack, tmp_path):
     a, b = store("a.zarr", A), store("b.zarr", B)
     (tmp_path / "notes").write_text("mine")
-    jobs = [{"a": b, "out": "shapes.zarr"}, {"a": a, "out": "notes"}, {"a": a, "out": "<b>.zarr"}]
+    jobs = [
+        {"a": b, "out": "shapes.zarr"},
+        {"a": a, "out": "notes"},
+        {"a": Path(a), "out": Path("<b>.zarr")},
+    ]
     state = coded_matmul_batch(b=b, jobs=jobs, scheduler=stack.scheduler, return_state=True)
     with pytest.raises(HcmmError, match=r"2 of 3 products failed, the first being shapes\.zarr"):
         state.result()
