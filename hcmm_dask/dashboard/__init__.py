@@ -1,4 +1,4 @@
-"""Adds the page `/hcmm` to a Dask dashboard: `dask scheduler --preload hcmm_dask.dashboard`."""
+"""The page `/hcmm` of a Dask dashboard, added by `dask scheduler --preload hcmm_dask.dashboard`."""
 
 from __future__ import annotations
 
@@ -8,4 +8,5 @@ from hcmm_dask.dashboard.page import install
 
 
 def dask_setup(scheduler: Scheduler) -> None:
+    """Add the page. Dask calls this when it preloads the module."""
     install(scheduler)

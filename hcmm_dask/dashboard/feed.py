@@ -19,8 +19,11 @@ from hcmm_dask.report.records import LayerReport, Observer, Progress, WorkerRepo
 from hcmm_dask.storage.credentials import redact
 
 FEED = "hcmm-progress"
-"""Names both the scheduler's handler and the metadata that gives the format it reads."""
+"""This names both the scheduler's handler and the metadata that gives the format it reads."""
 FEED_FORMAT = 1
+PAGE = "hcmm"
+PAGE_TITLE = PAGE.title()
+"""Dask's menu names a page after its route, so every other mention does too."""
 
 _MOST_ROWS = 24
 _SECONDS_BETWEEN_SNAPSHOTS = 0.25
@@ -29,7 +32,7 @@ _SECONDS_A_ROW = 1e-4  # keeps the snapshots of a vast job to a twentieth of the
 
 @dataclass(frozen=True)
 class Snapshot:
-    """As much of a job as a page can show, whatever its size."""
+    """The part of a job's state that the page shows, which is small however large the job is."""
 
     job: str
     state: Literal["running", "finished", "stopped"]
@@ -64,7 +67,7 @@ class Snapshot:
         )
 
     def to_json(self) -> str:
-        """Without what the first page of this format does not know, wherever that is possible."""
+        """Serialise it, where possible without the fields that older schedulers would refuse."""
         unknown = {"cause"} if self.resident else {"cause", "resident"}
         return json.dumps(
             self, default=lambda one: {k: vars(one)[k] for k in vars(one).keys() - unknown}
@@ -79,21 +82,21 @@ class Snapshot:
 
 
 class Feed:
-    """Publishes one job. All the talking is done on the client's loop, and nobody waits for it.
+    """A feed publishes one job's progress. It sends from the client's loop, so nobody waits.
 
     Snapshots travel on the client's own stream to the scheduler, so the last one arrives even if
     the client closes straight after the job.
     """
 
     def __init__(self, client: Client, observer: Observer | None = None) -> None:
-        """`observer` hears all that is published, on the publisher's thread."""
+        """If given, `observer` is called with all that is published, on the publisher's thread."""
         assert client.loop is not None
         self._client, self._loop, self._job = client, client.loop, uuid.uuid4().hex
         self._stream: BatchedSend | None = None
         self._latest: Snapshot | None = None
         self._observer, self._due = observer, -math.inf
         self.wanted = True
-        """Until the scheduler turns out to lack the page."""
+        """Whether to make snapshots, which is so until the scheduler proves to lack the page."""
 
     def __enter__(self) -> Self:
         self._loop.add_callback(self._connect)
@@ -136,7 +139,7 @@ class Feed:
 
 
 def dashboard_links(client: Client) -> dict[str, str]:
-    """By title: Dask's own page if it serves any, and ours if it has been preloaded."""
+    """Return links by title, to Dask's own page if it serves any and to ours if it is preloaded."""
     try:
         link = client.dashboard_link
     except KeyError:  # the scheduler serves no pages
@@ -145,5 +148,5 @@ def dashboard_links(client: Client) -> dict[str, str]:
         return {}
     links = {"Dask dashboard": redact(link)}
     if client.get_metadata(FEED, default=None) is not None:
-        links["Coded layers"] = f"{redact(link).removesuffix('/status')}/hcmm"
+        links[PAGE_TITLE] = f"{redact(link).removesuffix('/status')}/{PAGE}"
     return links

@@ -13,11 +13,10 @@ from distributed import Scheduler
 from tornado import web
 
 from hcmm_dask import internals
-from hcmm_dask.dashboard.feed import FEED, FEED_FORMAT, Snapshot
+from hcmm_dask.dashboard.feed import FEED, FEED_FORMAT, PAGE, PAGE_TITLE, Snapshot
 from hcmm_dask.report.pages import render
 from hcmm_dask.report.progress import TimeLeft, format_wait
 
-PAGE = "hcmm"
 STALE_SECONDS = 15  # a driver reports several times a second, and a vast job every few seconds
 FORGOTTEN_SECONDS = 300
 ENDED_JOBS_KEPT = 5
@@ -27,11 +26,13 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Entry:
+    """One job's card on the page."""
+
     snapshot: Snapshot
     age: float
-    """Seconds since its driver was heard."""
+    """How many seconds ago its driver was last heard."""
     left: str | None
-    """The time that it still needs."""
+    """The time that it still needs, as text, or None if that is not known."""
 
     @property
     def state(self) -> str:
@@ -40,6 +41,8 @@ class Entry:
 
 
 class Board:
+    """The jobs that a scheduler has heard of: those that are running, and the last few others."""
+
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
         self._jobs: dict[str, Snapshot] = {}
@@ -47,7 +50,7 @@ class Board:
         self._time_left: defaultdict[str, TimeLeft] = defaultdict(TimeLeft)
 
     def receive(self, snapshot: str, client: str | None = None) -> None:
-        """Never raises, because Dask would then drop the client that sent it."""
+        """Take in a snapshot. This never raises, because Dask would then drop its sender."""
         try:
             parsed = Snapshot.from_json(snapshot)
             self._jobs[parsed.job], self._heard[parsed.job] = parsed, self._clock()
@@ -57,7 +60,7 @@ class Board:
         self._prune()
 
     def entries(self) -> list[Entry]:
-        """Unfinished jobs in the order that they began, and then the others, latest first."""
+        """List unfinished jobs in the order that they began, and then the others, latest first."""
         self._prune()
         jobs = [job for job, snapshot in self._jobs.items() if snapshot.state == "running"]
         now = self._clock()
@@ -67,7 +70,7 @@ class Board:
         ]
 
     def _left(self, job: Snapshot) -> str | None:
-        """Estimated here, so that the snapshots stay as every release reads them."""
+        """Estimate the time left. It is done here so that the snapshots need no new field."""
         seconds = self._time_left[job.job].estimate(job.tiles_done, job.tiles, job.seconds)
         return None if seconds is None else format_wait(seconds)
 
@@ -88,7 +91,7 @@ class Board:
 
 
 def board_page(board: Board) -> str:
-    return render("dashboard/page.html", entries=board.entries())
+    return render("dashboard/page.html", title=PAGE_TITLE, entries=board.entries())
 
 
 class _Page(web.RequestHandler):
@@ -101,6 +104,7 @@ class _Page(web.RequestHandler):
 
 
 def install(scheduler: Scheduler) -> None:
+    """Give a scheduler the page, its entry in the menu and the handler of the feed, once."""
     if FEED in scheduler.stream_handlers:
         return
     board, prefix = Board(), ""

@@ -17,13 +17,13 @@ _WORTH_KEEPING_SECONDS = 1.0  # or a loop of small products would fill its cell 
 
 @contextmanager
 def metered(progress: bool | Display | None) -> Iterator[Meter]:
-    """For the option `progress`."""
+    """Open the display that the option `progress` asks for, and yield a meter that feeds it."""
     with _display_for(progress) as display:
         yield Meter(display)
 
 
 def lines(write: Callable[[str], object]) -> Display:
-    """Writes the first status and the last, and between them one ever more rarely."""
+    """Make a display that writes the first and last status, and others ever more rarely."""
     due, pause, finished = 0.0, _FIRST_PAUSE, False
 
     def display(status: Status) -> None:
@@ -69,7 +69,7 @@ def _terminal_bar() -> Iterator[Display]:
 
 @contextmanager
 def _notebook_bar(keep: bool) -> Iterator[Display]:
-    """Plain HTML, which needs no widgets."""
+    """Show a bar in plain HTML, which needs no widgets. A brief one is erased unless `keep`."""
     began, show = time.monotonic(), sys.modules["IPython"].display.display
 
     def bar(text: str, value: str = "") -> dict[str, str]:

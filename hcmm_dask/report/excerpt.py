@@ -9,14 +9,14 @@ from hcmm_dask.report.records import LayerReport, WorkerReport
 
 
 def notable_workers(workers: Sequence[WorkerReport], most: int) -> list[WorkerReport]:
-    """The stragglers and then the slowest, in their own order."""
+    """Choose the stragglers and then the slowest workers, and keep them in their given order."""
     ranked = sorted(workers, key=lambda worker: (not worker.trouble, worker.speed or math.inf))
     chosen = {worker.address for worker in ranked[:most]}
     return [worker for worker in workers if worker.address in chosen]
 
 
 def notable_layers(layers: Sequence[LayerReport], most: int) -> list[tuple[int, LayerReport]]:
-    """Those under way, those waiting, and then those that were decoded, with their numbers."""
+    """Choose the layers under way, then the waiting, then the decoded, each with its number."""
 
     def rank(number: int) -> tuple[bool, bool]:
         layer = layers[number]

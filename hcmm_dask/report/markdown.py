@@ -12,11 +12,12 @@ _ROWS_SHOWN = 100
 
 
 def escape(text: str) -> str:
-    """For use within a line. It also keeps addresses from becoming links."""
+    """Escape text for use within a line. This also keeps addresses from becoming links."""
     return _MARKUP.sub(r"\\\g<0>", printable(text))
 
 
 def table(heading: Sequence[str], rows: Iterable[Sequence[str]], limit: int | None = None) -> str:
+    """Make a table of at most `limit` rows, whose cells are escaped."""
     cells = [[escape(cell) for cell in row] for row in rows]
     shown = cells[:limit]
     lines = [f"| {' | '.join(row)} |" for row in (heading, [":--"] * len(heading), *shown)]

@@ -20,7 +20,7 @@ _MOST_WORKERS_IN_A_NOTEBOOK = 16
 
 
 def report_page(report: RunRecord) -> str:
-    """A whole document."""
+    """Render a report as a whole HTML document."""
     return render(
         "report/report.html",
         report=report,
@@ -34,13 +34,14 @@ def report_page(report: RunRecord) -> str:
 
 
 def report_fragment(report: RunRecord) -> str:
+    """Render the short form of a report, for a notebook's cell."""
     workers = notable_workers(report.workers, _MOST_WORKERS_IN_A_NOTEBOOK)
     timeline = timeline_svg(report)
     return render("report/notebook.html", report=report, timeline=timeline, workers=workers)
 
 
 def render(template: str, **values: Any) -> str:
-    """`template` is a path within the package."""
+    """Fill in a Jinja template, which is named by its path within the package."""
     return _environment().get_template(template).render(values)
 
 

@@ -1,4 +1,4 @@
-"""Telling a user how far an operation has come."""
+"""How far an operation has come, and how long it still needs."""
 
 from __future__ import annotations
 
@@ -13,19 +13,21 @@ from hcmm_dask.report.records import WorkerReport, printable
 logger = logging.getLogger("hcmm_dask")
 
 _STRAGGLERS_SHOWN = 3
+# A job is stalled once no tile has come for twice as long as ever before, and for 2 s at least.
+_PAUSES_TO_A_STALL, _SHORTEST_STALL = 2, 2.0
 
 
 @dataclass(frozen=True)
 class Status:
-    """What a callable that is passed as `progress` is given, a few times a second."""
+    """The record that a `progress` callable is given, a few times a second."""
 
     done: int
-    """Of a product, the tiles that are finished."""
+    """How many units of work are finished. In a product they are tiles."""
     total: int
-    """It may grow during an SVD, which does not know beforehand how many passes it takes."""
+    """How many there are in all. This may grow in an SVD, whose passes are not known ahead."""
     seconds: float
     seconds_left: float | None
-    """None until there is something to go by."""
+    """The estimated time left, or None while there is nothing to go by."""
     stragglers: tuple[str, ...] = ()
 
     @property
@@ -46,19 +48,26 @@ Display = Callable[[Status], object]
 
 
 class TimeLeft:
-    """Goes by the pace since it was first asked, so that resumed work does not flatter it."""
+    """An estimate of the time that a job still needs.
+
+    It goes by the pace since it was first asked, so that resumed work does not flatter it.
+    """
 
     def __init__(self) -> None:
         self._first: tuple[int, float] | None = None
         self._latest = 0, 0.0
+        self._longest_pause = 0.0
 
     def estimate(self, done: int, total: int, seconds: float) -> float | None:
+        """Return the seconds left, or None before the first tile and while the job is stalled."""
         if self._first is None:
             self._first = self._latest = done, seconds
         if done > self._latest[0]:
+            self._longest_pause = max(self._longest_pause, seconds - self._latest[1])
             self._latest = done, seconds
         (done_before, began), (_, then) = self._first, self._latest
-        if done <= done_before:
+        stalled = seconds - then > max(_PAUSES_TO_A_STALL * self._longest_pause, _SHORTEST_STALL)
+        if done <= done_before or stalled:
             return None if done < total else 0.0
         each = (then - began) / (done - done_before)
         # Between two tiles it counts down, but not to nothing while some are still to come.
@@ -66,7 +75,7 @@ class TimeLeft:
 
 
 class Meter:
-    """Passes an operation's counts on to a display, and logs the workers that get into trouble."""
+    """A meter passes an operation's counts to a display, and logs workers that get into trouble."""
 
     def __init__(self, display: Display) -> None:
         self._display, self._began = display, time.monotonic()

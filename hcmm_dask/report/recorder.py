@@ -1,4 +1,4 @@
-"""Turning what the coordinator knows into the records of a report."""
+"""The records of a report, made from what the coordinator knows."""
 
 from __future__ import annotations
 
@@ -23,6 +23,8 @@ _SECONDS_TO_JUDGE = 0.25  # the speeds of shorter work are mostly noise
 
 
 class Recorder:
+    """A recorder gathers a job's timeline and its workers' totals, over all its rounds of tasks."""
+
     def __init__(self) -> None:
         self.timeline: list[TaskReport] = []
         self._shares: Counter[str] = Counter()
@@ -31,7 +33,7 @@ class Recorder:
         self._earlier: dict[str, Worker] = {}
 
     def round_ended(self, pool: Pool) -> None:
-        """The next round of tasks knows nothing of a worker that was lost or failed in this."""
+        """Remember the workers that were lost or failed, of which the next round knows nothing."""
         self._earlier |= {
             address: worker
             for address, worker in pool.workers.items()
@@ -54,7 +56,7 @@ class Recorder:
             self._shares[order.worker] += isinstance(order.work, Multiply)
 
     def workers(self, pool: Pool, names: Mapping[str, str]) -> tuple[WorkerReport, ...]:
-        """`names` gives each worker's name by its address."""
+        """Report on every worker so far. `names` gives each worker's name by its address."""
         paces = [worker.pace for worker in pool.workers.values() if worker.pace is not None]
         median = statistics.median_low(paces) if paces else 1.0
         reports = []

@@ -14,7 +14,7 @@ _HEAD_BYTES = 256
 
 
 def report_path(name: str, output: str, option: str = "--report") -> Path:
-    """Refuse, before a run, whatever could not be written after it or would destroy something."""
+    """Resolve the path of a report, refusing one that is unwritable or would destroy something."""
     path = Path(os.path.realpath(os.path.expanduser(name)))  # noqa: PTH111 - Path's may raise
     try:
         problem = _problem(path, output) if "://" not in name else "is a URL; give a local file"
@@ -26,7 +26,7 @@ def report_path(name: str, output: str, option: str = "--report") -> Path:
 
 
 def write_page(page: str, path: Path) -> None:
-    """An earlier report stays until the new one is whole."""
+    """Write a page to `path`, where an earlier one stays until the new one is whole."""
     draft = path.with_name(f".hcmm-{uuid.uuid4().hex}")
     try:
         try:

@@ -18,17 +18,17 @@ FONT_SIZE = 12
 LETTER_WIDTH = 7.0  # a little over the mean at that size
 
 
-def layers_a_colour(layers: int) -> int:
-    """Many layers in colours of their own would blur into one, so neighbours then share."""
+def layers_per_colour(layers: int) -> int:
+    """Say how many neighbouring layers share a colour, since too many colours would blur."""
     return 1 if layers <= _MOST_TOLD_APART else -(-layers // len(LAYER_COLOURS))
 
 
 def layer_colour(layer: int, layers: int) -> str:
-    return LAYER_COLOURS[layer // layers_a_colour(layers) % len(LAYER_COLOURS)]
+    return LAYER_COLOURS[layer // layers_per_colour(layers) % len(LAYER_COLOURS)]
 
 
 def canvas(width: float, height: float, description: str) -> Element:
-    """On white, so that it can be read on a dark page."""
+    """Start a picture with a white background, so that it can be read on a dark page."""
     root = Element("svg", {"xmlns": "http://www.w3.org/2000/svg", "role": "img"})
     size = {"width": f"{width:.0f}", "height": f"{height:.0f}"}
     root.attrib |= size | {
@@ -42,7 +42,7 @@ def canvas(width: float, height: float, description: str) -> Element:
 
 
 def add(parent: Element, tag: str, text: str | None = None, **attributes: str | float) -> Element:
-    """Underscores in the names of attributes stand for hyphens."""
+    """Add a child element. Underscores in the names of its attributes stand for hyphens."""
     spelt = {
         name.strip("_").replace("_", "-"): value if isinstance(value, str) else f"{value:.1f}"
         for name, value in attributes.items()

@@ -27,7 +27,7 @@ class _Patch:
 
 
 def tiling_svg(report: RunRecord) -> str:
-    """Where the summed dimension is cut into parts, it shows the first."""
+    """Draw the layers and tiles. If the summed dimension is cut into parts, draw the first."""
     rows = max((layer.rows[1] for layer in report.layers), default=1)
     columns = max((layer.columns[1] for layer in report.layers), default=1)
     height, width = (
@@ -72,7 +72,7 @@ def _draw_patch(root: Element, patch: _Patch, colour: str) -> None:
 
 
 def _cuts(start: float, length: float, tiles: int) -> list[float]:
-    """A layer's tiles are about equal."""
+    """Place the lines between a layer's tiles, which are drawn as equal, if they can be seen."""
     if length < tiles * _FINEST:
         return []
     return [start + length * number / tiles for number in range(1, tiles)]

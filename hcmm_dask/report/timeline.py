@@ -27,6 +27,8 @@ _ABANDONED, _HATCH = "#c5cbd3", "hcmm-hatch"
 
 @dataclass(frozen=True)
 class _Row:
+    """One worker's part of the picture, with its tasks in a lane for each thread."""
+
     worker: WorkerReport
     lanes: list[list[TaskReport]]
 
@@ -40,6 +42,8 @@ class _Row:
 
 @dataclass(frozen=True)
 class _Frame:
+    """The scales of the picture, which turn seconds and lanes into pixels."""
+
     left: float
     lane_height: float
     seconds: float
@@ -50,7 +54,7 @@ class _Frame:
 
 
 def timeline_svg(report: RunRecord) -> str:
-    """A self-contained SVG document, which can also stand inside an HTML page."""
+    """Draw the timeline as an SVG document, which can also stand inside an HTML page."""
     rows = _rows(report)
     lanes = sum(len(row.lanes) for row in rows)
     tasks = sum(len(lane) for row in rows for lane in row.lanes)
@@ -86,14 +90,14 @@ def _rows(report: RunRecord) -> list[_Row]:
         tasks[task.worker].append(task)
     most = _MOST_LANES // max(len(shown), 1)
     return [
-        _Row(worker, _packed(tasks[worker.address], max(1, min(worker.threads, most))))
+        _Row(worker, _in_lanes(tasks[worker.address], max(1, min(worker.threads, most))))
         for worker in report.workers
         if worker in shown
     ]
 
 
-def _packed(tasks: list[TaskReport], count: int) -> list[list[TaskReport]]:
-    """Dask does not say which thread ran a task, so each goes to the lane that is free first."""
+def _in_lanes(tasks: list[TaskReport], count: int) -> list[list[TaskReport]]:
+    """Put each task in the lane that is free first, since Dask does not say which thread ran it."""
     lanes: list[list[TaskReport]] = [[] for _ in range(count)]
     for task in tasks:
         min(lanes, key=lambda lane: lane[-1].stop if lane else -math.inf).append(task)
@@ -101,7 +105,7 @@ def _packed(tasks: list[TaskReport], count: int) -> list[list[TaskReport]]:
 
 
 def _merged(lane: list[TaskReport], step: float) -> list[TaskReport]:
-    """One bar for the tasks that start within a step. It looks like the most remarkable of them."""
+    """Merge the tasks that start within one step into a bar that looks like the most notable."""
     bars = []
     for _, neighbours in groupby(lane, key=lambda task: task.start // step):
         tasks = list(neighbours)
@@ -155,7 +159,7 @@ def _draw_bar(parent: Element, box: dict[str, float], colour: str, hatched: bool
 
 
 def _draw_labels(root: Element, rows: list[_Row], frame: _Frame, top: float) -> None:
-    """As many as fit without touching, stragglers first."""
+    """Label as many rows as fit without touching, stragglers first."""
     labels = []
     for row in rows:
         height = frame.lane_height * len(row.lanes)
@@ -187,7 +191,7 @@ def _draw_legend(root: Element, report: RunRecord) -> None:
     svg.add(hatch, "rect", width=1.8, height=5, fill="white")
 
     layers = svg.LAYER_COLOURS[: max(len(report.layers), 1)]
-    together = svg.layers_a_colour(len(report.layers))
+    together = svg.layers_per_colour(len(report.layers))
     by = "layer" if together == 1 else f"groups of {together:,} layers"
     entries = [
         (layers, False, f"plain share, by {by}"),

@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 from playwright.sync_api import expect
 
 import hcmm_dask as hcmm
-from hcmm_dask.dashboard.feed import FEED, Feed, Snapshot
+from hcmm_dask.dashboard.feed import FEED, Feed, Snapshot, dashboard_links
 from hcmm_dask.dashboard.page import (
     ENDED_JOBS_KEPT,
     FORGOTTEN_SECONDS,
@@ -43,7 +43,13 @@ def read(url):
         return response.read().decode()
 
 
-def test_the_page_follows_a_job_with_a_straggler(tmp_path):
+@pytest.fixture(scope="module")
+def page():
+    with browser_page() as page:
+        yield page
+
+
+def test_the_page_follows_a_job_with_a_straggler(page, tmp_path):
     a, gate = store(tmp_path / "a", gaussian(120, 120)), tmp_path / "gate"
 
     class Gated(Paced):
@@ -57,7 +63,7 @@ def test_the_page_follows_a_job_with_a_straggler(tmp_path):
             with super().around(step, work, checkpoint):
                 yield
 
-    with browser_page() as page, FaultyWorkers(2, 1, dashboard_port=0) as workers:
+    with FaultyWorkers(2, 1, dashboard_port=0) as workers:
         workers.wait_for([workers.add_worker(MARKUP)])
         status = workers.cluster.dashboard_link
         page.goto(status.replace("/status", "/hcmm"))
@@ -81,7 +87,8 @@ def test_the_page_follows_a_job_with_a_straggler(tmp_path):
             job.result()
         expect(page.locator(".finished")).to_contain_text("6 of 6 tiles")
         assert page.locator("main script, main img").count() == 0
-        assert 'href="hcmm"' in read(status)
+        assert f'href="hcmm">{page.inner_text("h1")}<' in read(status)
+        assert page.inner_text("h1") in dashboard_links(workers.client)
         with (
             hcmm.persist(a, client=workers.client, redundancy=0.5) as op,
             workers.frozen("worker-0"),
@@ -117,6 +124,41 @@ def test_a_job_is_seen_to_stop_behind_a_prefix_though_its_client_closes_at_once(
     with pytest.raises(KeyboardInterrupt):
         interrupted()
     eventually(lambda: 'class="job stopped"' in read(url))
+
+
+def test_updates_keep_the_focus_and_say_when_a_selection_pauses_them(page, prefixed):
+    cluster, url = prefixed
+    receive = cluster.scheduler.stream_handlers[FEED]
+
+    def publish(job):
+        cluster.loop.add_callback(receive, snapshot(job, "finished"))
+
+    publish("first")
+    page.goto(url)
+    page.focus("#first summary")
+    publish("second")
+    expect(page.locator("#second")).to_be_attached()
+    expect(page.locator("#first summary")).to_be_focused()
+
+    page.evaluate("getSelection().selectAllChildren(document.querySelector('main h2'))")
+    publish("third")
+    expect(page.get_by_role("status")).to_have_text("Paused while text is selected.")
+    assert "c.zarr" in page.evaluate("getSelection().toString()")
+    page.evaluate("getSelection().removeAllRanges()")
+    expect(page.locator("#third")).to_be_attached()
+    expect(page.get_by_role("status")).to_be_empty()
+
+
+@pytest.mark.parametrize("width", [390, 600])
+def test_the_troubles_are_on_a_narrow_screen(page, width):
+    board = Board()
+    board.receive(snapshot("job").replace('"slow"', '"unresponsive"'))
+    page.goto("about:blank")
+    page.set_viewport_size({"width": width, "height": 800})
+    page.set_content(board_page(board))
+    card = page.locator(".job").bounding_box()
+    trouble = page.locator(".workers .bad td").last.bounding_box()
+    assert trouble["x"] + trouble["width"] <= card["x"] + card["width"] <= width
 
 
 def test_a_scheduler_without_the_page_hears_nothing(workers, caplog):

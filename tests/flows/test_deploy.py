@@ -57,7 +57,7 @@ def test_a_cluster_with_the_recommended_settings_has_our_page_and_package():
         LocalCluster(**local, worker_dashboard_address="127.0.0.1:0") as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
-        assert "Coded layers" in dashboard_links(client)
+        assert "Hcmm" in dashboard_links(client)
         assert cluster.scheduler.worker_ttl == 120
         assert client.submit(lambda: "hcmm_dask" in sys.modules).result()
 

@@ -53,8 +53,14 @@ def test_lines_come_soon_and_then_rarely():
 
 def test_the_time_left_does_not_count_resumed_tiles():
     left = TimeLeft()
-    seen = [(80, 5), (80, 6), (82, 9), (82, 10), (82, 1000), (100, 1001)]
-    assert [left.estimate(done, 100, at) for done, at in seen] == [None, None, 36, 35, 2, 0]
+    seen = [(80, 5), (80, 6), (82, 9), (82, 10), (99, 43), (99, 50), (100, 51)]
+    assert [left.estimate(done, 100, at) for done, at in seen] == [None, None, 36, 35, 2, 2, 0]
+
+
+def test_the_time_left_is_unknown_while_nothing_finishes():
+    left = TimeLeft()
+    seen = [(0, 0), (10, 3), (20, 6), (20, 9), (20, 13), (20, 30), (30, 30)]
+    assert [left.estimate(done, 100, at) for done, at in seen] == [None, 27, 24, 21, None, None, 70]
 
 
 def test_the_log_tells_of_the_plan_resuming_stragglers_and_the_commit(workers, tmp_path, caplog):
