@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING
 
 from distributed import Client
 
+from hcmm_dask.operands.kinds import paths_of
 from hcmm_dask.operands.npz import is_npz
-from hcmm_dask.operands.opening import is_path_list
 from hcmm_dask.options import Options
 
 if TYPE_CHECKING:
@@ -22,9 +21,7 @@ def taken(
     options: Options, purpose: Purpose, *given: object
 ) -> Iterator[tuple[Sequence[object], Inputs | None]]:
     """The operands, and the array objects among them that `store` has yet to copy."""
-    if all(isinstance(x, str | os.PathLike) or is_path_list(x) for x in given) and not any(
-        map(is_npz, given)
-    ):
+    if all(paths and not any(map(is_npz, paths)) for paths in map(paths_of, given)):
         yield given, None
         return
     # Imported late, because every worker imports this module and dask.array takes half a second.

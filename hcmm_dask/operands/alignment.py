@@ -8,22 +8,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hcmm_dask.errors import InputError
+from hcmm_dask.errors import InputError, option
+from hcmm_dask.operands.label_values import (
+    as_index,
+    calendar_family,
+    decoded,
+    in_common_precision,
+    matching_order,
+)
 from hcmm_dask.operands.operand import levels_of, values_of
 from hcmm_dask.sources.conventions import holds_times
 from hcmm_dask.sources.coordinates import Coordinate
 
 if TYPE_CHECKING:
     import pandas
-
-_LABELS_SHOWN = 3
-_CALENDAR_ALIASES = {
-    "gregorian": "standard",
-    "proleptic_gregorian": "standard",
-    "365_day": "noleap",
-    "366_day": "all_leap",
-}
-
 
 _Coordinates = Mapping[str, Coordinate]
 
@@ -40,25 +38,8 @@ def label_order(dim: str, a: _Coordinates, b: _Coordinates) -> NDArray[np.intp] 
     left, right = _joined([_comparable(dim, *pair) for pair in pairs])
     if left.equals(right) or not (related or left.isin(right).any()):
         return None
-    only_a, only_b = left[~left.isin(right)], right[~right.isin(left)]
-    if len(only_a) or len(only_b):
-        sides = [
-            f"{len(labels)} only in {side} ({_some(labels)})"
-            for side, labels in (("A", only_a), ("B", only_b))
-            if len(labels)
-        ]
-        raise InputError(
-            f"The labels of {dim!r} differ: {' and '.join(sides)}; "
-            "select the same labels in both, or leave out dim= to multiply by position"
-        )
-    for side, labels in (("A", left), ("B", right)):
-        if not labels.is_unique:
-            raise InputError(
-                f"The labels of {dim!r} are not in the same order and {side} repeats some "
-                f"({_some(labels[labels.duplicated()].unique())}), so they cannot be matched; "
-                "make them unique, or leave out dim= to multiply by position"
-            )
-    return np.asarray(right.get_indexer(left), np.intp)
+    by_position = f"leave out {option('dim', ...)} to multiply by position"
+    return matching_order(f"The labels of {dim!r}", ("A", "B"), left, right, by_position)
 
 
 def _matching_indexes(
@@ -98,48 +79,23 @@ def _joined(pairs: list[tuple[pandas.Index, pandas.Index]]) -> tuple[pandas.Inde
 
 
 def _comparable(dim: str, a: Coordinate, b: Coordinate) -> tuple[pandas.Index, pandas.Index]:
-    import pandas
-
-    calendars = [calendar_of(labels) for labels in (a, b)]
+    calendars = [calendar_family(labels) for labels in (a, b)]
     if holds_times(a.attributes) and holds_times(b.attributes) and len(set(calendars)) > 1:
         raise InputError(
             f"The labels of {dim!r} are in the {calendars[0]} calendar in A and the "
             f"{calendars[1]} calendar in B; convert one with xarray's convert_calendar"
         )
-    left, right = _decoded(dim, a), _decoded(dim, b)
+    left, right = _dates_or_values(dim, a), _dates_or_values(dim, b)
     if a.original is not None and b.original is not None and left.dtype == right.dtype == object:
         left, right = values_of(a.original), values_of(b.original)  # and not their text
-    # 0.1 in float32 is not 0.1 in float64, but it is what 0.1 rounds to.
-    if left.dtype.kind == right.dtype.kind == "f":
-        narrower = min(left.dtype, right.dtype, key=lambda dtype: dtype.itemsize)
-        held = np.promote_types(narrower, np.float32)  # pandas has no index of float16.
-        left, right = (labels.astype(narrower).astype(held) for labels in (left, right))
-    return pandas.Index(left, tupleize_cols=False), pandas.Index(right, tupleize_cols=False)
+    left, right = in_common_precision(left, right)
+    return as_index(left), as_index(right)
 
 
-def calendar_of(labels: Coordinate) -> str:
-    calendar = str(labels.attributes.get("calendar", "standard")).lower()
-    return _CALENDAR_ALIASES.get(calendar, calendar)
-
-
-def _decoded(dim: str, labels: Coordinate) -> NDArray[Any]:
-    """Dates in place of numbers, so that "days since" can meet "hours since"."""
-    if not holds_times(labels.attributes):
-        return labels.values
-    import xarray
-
-    stored = xarray.Dataset({"labels": ("index", labels.values, labels.attributes)})
-    try:
-        return xarray.decode_cf(stored)["labels"].to_numpy()
-    except (OverflowError, ValueError) as error:
+def _dates_or_values(dim: str, labels: Coordinate) -> NDArray[Any]:
+    if (values := decoded(labels)) is None:
         raise InputError(
             f"The labels of {dim!r} differ, and their units {labels.attributes.get('units')!r} "
             "cannot be read as dates; give both operands the same labels"
-        ) from error
-
-
-def _some(labels: pandas.Index) -> str:
-    first = labels[:_LABELS_SHOWN]
-    values = first.to_numpy() if first.dtype.kind == "f" else first
-    shown = [repr(label) if isinstance(label, str) else str(label) for label in values]
-    return ", ".join(shown + ["..."] * (len(labels) > _LABELS_SHOWN))
+        )
+    return values

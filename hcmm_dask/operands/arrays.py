@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-import os
 import sys
+import threading
 import uuid
 from collections.abc import Callable, Hashable
 from dataclasses import replace
@@ -14,6 +14,7 @@ from typing import Any, Literal
 import dask.array
 import numpy as np
 import zarr
+from distributed import futures_of
 
 from hcmm_dask import internals
 from hcmm_dask.errors import InputError
@@ -23,20 +24,21 @@ from hcmm_dask.operands.copies import Copy, Indexable, chunk_boxes, even_chunks
 from hcmm_dask.operands.in_memory import as_numpy
 from hcmm_dask.operands.kinds import (
     is_instance,
-    is_path_list,
     is_scipy_sparse,
+    paths_of,
     refusal_of,
     require_numbers,
 )
 from hcmm_dask.operands.npz import is_npz, load_sparse
-from hcmm_dask.operands.opening import open_operand, place_of
-from hcmm_dask.operands.operand import Operand
+from hcmm_dask.operands.opening import open_operand, open_paths, open_stored, place_of
+from hcmm_dask.operands.operand import AxisIndex, Operand
 from hcmm_dask.operands.scratch import Scratch
 from hcmm_dask.options import Options
 from hcmm_dask.sources.derived import transposed
 from hcmm_dask.sources.duplicates import as_csr
 from hcmm_dask.sources.sparse import SparseSource
-from hcmm_dask.storage.locations import Location, parse_location
+from hcmm_dask.storage.credentials import redact
+from hcmm_dask.storage.locations import Location
 
 OPERANDS = "operands"
 
@@ -53,14 +55,17 @@ class Inputs:
         self._dim = (options.dim or ()) + (options.batch or ())
         self._known: dict[Hashable, tuple[Operand, object]] = {}
         """With the array itself, which keeps its address from being used again."""
+        self._lock = threading.Lock()
         self.unwritten: list[tuple[Copy, Any]] = []
         """Each copy that the workers will need, with its values."""
 
     def take(self, given: object) -> object:
         """An operand for an array object. What names a stored array is returned as it is."""
-        if is_npz(given):
-            return self._from_npz(parse_location(given, self._options.storage_options)) or given
-        if isinstance(given, str | os.PathLike | Operand) or is_path_list(given):
+        paths = paths_of(given)
+        if any(map(is_npz, paths)):
+            opening = partial(open_paths, paths, self._options.storage_options, self._open_file)
+            return self._once(tuple(paths), given, opening)
+        if paths or isinstance(given, Operand):
             return given
         if is_scipy_sparse(given):
             return self._sparse(given, "a SciPy sparse array")
@@ -77,6 +82,8 @@ class Inputs:
             given = sys.modules["xarray"].DataArray(given)
         if is_instance(given, "xarray", "DataArray"):
             return self._labelled(given)
+        if is_instance(given, "pandas", "DataFrame", "Series"):
+            return self._table(given)
         return self._unlabelled(given)
 
     @property
@@ -87,12 +94,15 @@ class Inputs:
     def close(self) -> None:
         self.scratch.remove()
 
-    def _from_npz(self, location: Location) -> Operand | None:
-        """Its members are deflated, so only a copy of them can be read in parts."""
-        if location not in self._known and (matrix := load_sparse(location)) is not None:
-            operand = replace(self._sparse(matrix, location.name), places=(place_of(location),))
-            self._known[location] = operand, matrix
-        return self._known[location][0] if location in self._known else None
+    def _open_file(self, location: Location, fragment: str) -> Operand:
+        """Open any file. A `.npz` is deflated, so only a copy of it can be read in parts."""
+        with self._lock:  # the files behind URLs are opened on several threads
+            if not fragment and location in self._known:
+                return self._known[location][0]
+            if not fragment and (matrix := load_sparse(location)) is not None:
+                operand = replace(self._sparse(matrix, location.name), places=(place_of(location),))
+                return self._once(location, matrix, lambda: operand)
+        return open_stored(location, fragment)
 
     def _sparse(self, matrix: Any, name: str) -> Operand:
         if matrix.ndim == 1:
@@ -131,6 +141,10 @@ class Inputs:
             array = array.drop_vars([name for name in others if array[name].dims not in summed])
         return replace(Operand.labelled(values.source, array), places=values.places)
 
+    def _table(self, table: Any) -> Operand:
+        indexes = {at: AxisIndex("pandas", index.view) for at, index in enumerate(table.axes)}
+        return replace(self._unlabelled(table), indexes=indexes)
+
     def _unlabelled(self, array: Any) -> Operand:
         if isinstance(array, dask.array.Array):
             if parts := views.untransposed(array):
@@ -162,12 +176,10 @@ class Inputs:
         return _in_place(lazy) or self._copy("a lazily read array", sliceable, sliceable.dtype)
 
     def _chunked(self, array: dask.array.Array) -> Operand:
-        if any(np.isnan(size) for size in array.shape):
-            raise InputError(
-                f"A dask array has the shape {array.shape}; call its compute_chunk_sizes() first"
-            )
         if not isinstance(internals.meta_of(array), np.ndarray | np.generic):
             raise refusal_of(internals.meta_of(array))
+        if any(np.isnan(size) for size in array.shape):
+            array = _with_chunk_sizes(array)
         original = views.wrapped(array)
         if _is_sliceable(original):
             return self._lazy(original, original)
@@ -205,6 +217,20 @@ class Inputs:
         )
         self.unwritten.append((copy, values))
         return Operand.unlabelled(copy)
+
+
+def _with_chunk_sizes(array: dask.array.Array) -> dask.array.Array:
+    """Compute the unknown chunk sizes of a copy, on the cluster that holds its data if any does."""
+    futures = futures_of(array)
+    try:
+        with dask.config.set({"scheduler": futures[0].client} if futures else {}):
+            sized: dask.array.Array = array.copy().compute_chunk_sizes()
+    except Exception as error:
+        raise InputError(
+            "The chunk sizes of a dask array are unknown and could not be computed "
+            f"({redact(f'{type(error).__name__}: {error}')}); call its compute_chunk_sizes() first"
+        ) from error
+    return sized
 
 
 def _is_sliceable(array: object) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from hcmm_dask.errors import InputError
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.operands.alignment import label_order
+from hcmm_dask.operands.disagreement import warn_of_ignored_labels
 from hcmm_dask.operands.naming import product_labels
 from hcmm_dask.operands.operand import Operand
 from hcmm_dask.output.metadata import PRODUCT
@@ -56,6 +57,10 @@ def contract(
         _require_equal_sums(a, b, transpose_a, transpose_b)
         matched = max(len(a.dims), len(b.dims)) - 2 if len(b.dims) > 2 else 0
         vector = len(a.dims) == 1
+        summed = _positional(a, last=not transpose_a).inner, _positional(b, last=transpose_b).inner
+        warn_of_ignored_labels(
+            a, b, (summed[0][0], summed[1][0]), transposed=transpose_a or transpose_b
+        )
         a, b = _broadcast(a, b) if matched else (a, b)
         left, right = (
             _positional(a, last=vector or not transpose_a),

@@ -1,44 +1,83 @@
-"""Several files as one operand, joined along their first dimension."""
+"""Joining several files into one operand along their first dimension.
+
+The files keep the order in which they were given. Where `xarray.open_mfdataset` or
+`anndata.concat` would order, align or refuse them, this does the same or warns.
+"""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from hcmm_dask.errors import InputError
+from hcmm_dask.errors import InputError, warn
 from hcmm_dask.numerics.buffers import Array
-from hcmm_dask.operands.alignment import calendar_of
-from hcmm_dask.operands.operand import Operand
+from hcmm_dask.operands.label_values import (
+    are_positions,
+    as_index,
+    calendar_family,
+    decoded,
+    equal_labels,
+    matching_order,
+    shown,
+    stored_calendar,
+)
+from hcmm_dask.operands.operand import AxisIndex, Operand
 from hcmm_dask.sources.conventions import holds_times
-from hcmm_dask.sources.coordinates import Coordinate
+from hcmm_dask.sources.coordinates import Coordinate, storable
 from hcmm_dask.sources.joined import JoinedSource
+from hcmm_dask.sources.reordered import reordered
+
+_UNIT_SPELLINGS = {
+    "degrees_north": r"deg(rees?)?[_ ]?n(orth)?",
+    "degrees_east": r"deg(rees?)?[_ ]?e(ast)?",
+    "degrees": r"deg(ree)?",
+    "m": r"met(er|re)s?",
+    "km": r"kilomet(er|re)s?",
+    "Pa": r"pascals?",
+    "hPa": r"hpa|hectopascals?|mb|mbar|millibars?",
+}
+
+
+class _Labels(NamedTuple):
+    """One coordinate of one file."""
+
+    file: str
+    coordinate: Coordinate
 
 
 def joined(name: str, parts: Sequence[Operand]) -> Operand:
-    first = parts[0]
+    """Return the files as one operand, with the coordinates that all of them have."""
+    parts = _with_columns_aligned(parts)
+    first, dim = parts[0], parts[0].dims[0] if parts[0].dims else None
     for part in parts:
         _require_alike(first, part)
-    coordinates = {}
-    for key, labels in first.coordinates.items():
-        if not all(key in part.coordinates for part in parts):
+    coordinates, differing, disorder = {}, [], None
+    for key in dict.fromkeys(key for part in parts for key in part.coordinates):
+        each = [_Labels(x.source.name, x.coordinates[key]) for x in parts if key in x.coordinates]
+        labels = each[0].coordinate
+        if dim in labels.dims and key != dim and len(each) < len(parts):
             continue
-        each = [part.coordinates[key] for part in parts]
-        if first.dims[0] in labels.dims:
-            coordinates[key] = _concatenated(key, each, labels.dims.index(first.dims[0]))
-        elif all(map(labels.same_labels, each)):
+        if dim in labels.dims:
+            pieces = [_in_units_of(each[0], key, one) for one in each]
+            values = np.concatenate(pieces, labels.dims.index(dim))
+            mixed = len({piece.dtype == object for piece in pieces}) > 1
+            labels = replace(labels, values=storable(values) if mixed else values)
+            if key == dim:
+                disorder = _disorder(key, labels, [one.file for one in each], pieces)
+        elif not _agree(key, each):
+            differing.append((key, labels))
+            continue
+        if len(each) == len(parts):
             coordinates[key] = labels
-        elif labels.indexed:
-            other = next(x for x in parts if not labels.same_labels(x.coordinates[key]))
-            raise InputError(
-                f"The labels of {key!r} in {other.source.name} are not those in "
-                f"{first.source.name}; join such files with xarray.open_mfdataset"
-            )
+    _warn_of_doubts(name, dim, differing, disorder, in_order=dim in coordinates and not disorder)
     source = JoinedSource(name, [part.source for part in parts])
     places = tuple(place for part in parts for place in part.places)
-    return Operand(source, first.dims, coordinates, places)
+    return Operand(source, first.dims, coordinates, places, indexes=_joined_indexes(parts))
 
 
 def _require_alike(first: Operand, part: Operand) -> None:
@@ -51,26 +90,168 @@ def _require_alike(first: Operand, part: Operand) -> None:
         )
 
 
-def _concatenated(key: str, each: list[Coordinate], axis: int) -> Coordinate:
-    """Yearly files often count their days from their own year, so times get the first's units."""
-    first = each[0]
-    values = [_in_units_of(first, key, labels) for labels in each]
-    return replace(first, values=np.concatenate(values, axis))
+def _with_columns_aligned(parts: Sequence[Operand]) -> list[Operand]:
+    """Put each file's named columns, such as AnnData's genes, in the order of the first's."""
+    model = next((part for part in parts if 1 in part.indexes), None)
+    if model is None:
+        return list(parts)
+    wanted, aligned = model.indexes[1].read(), []
+    for part in parts:
+        own = part.indexes[1].read() if 1 in part.indexes else wanted
+        files = model.source.name, part.source.name
+        if np.array_equal(wanted, own):
+            aligned.append(part)
+        elif are_positions(wanted) != are_positions(own):
+            warn(f"Only one of {' and '.join(files)} names its columns, so they go by position")
+            aligned.append(part)
+        else:
+            remedy = "join the files with anndata.concat"
+            order = matching_order("The columns", files, as_index(wanted), as_index(own), remedy)
+            indexes = {**part.indexes, 1: model.indexes[1]}
+            aligned.append(replace(part, source=reordered(part.source, 1, order), indexes=indexes))
+    return aligned
 
 
-def _in_units_of(first: Coordinate, key: str, labels: Coordinate) -> Array:
-    units = [str(one.attributes.get("units")) for one in (first, labels)]
-    calendars = {calendar_of(first), calendar_of(labels)}
-    if units[0] == units[1] and len(calendars) == 1 and labels.dims == first.dims:
-        return labels.values
-    if holds_times(first.attributes) and holds_times(labels.attributes) and len(calendars) == 1:
-        import cftime
+def _joined_indexes(parts: Sequence[Operand]) -> dict[int, AxisIndex]:
+    columns = next((part.indexes[1] for part in parts if 1 in part.indexes), None)
+    indexes = {1: columns} if columns else {}
+    if all(0 in part.indexes for part in parts):
+        rows = [part.indexes[0] for part in parts]
+        indexes[0] = AxisIndex(rows[0].library, lambda: np.concatenate([x.read() for x in rows]))
+    return indexes
 
-        calendar = str(first.attributes.get("calendar", "standard"))
-        with suppress(OverflowError, TypeError, ValueError):
-            dates = cftime.num2date(labels.values, units[1], calendar)
-            return np.asarray(cftime.date2num(dates, units[0], calendar))
+
+def _agree(key: str, each: list[_Labels]) -> bool:
+    """Return whether the files share a coordinate. Labels of a dimension must be shared."""
+    first = each[0].coordinate
+    for file, labels in each:
+        if not equal_labels(first, labels):
+            if first.indexed:
+                raise InputError(
+                    f"The labels of {key!r} in {file} are not those in {each[0].file}; "
+                    "join such files with xarray.open_mfdataset"
+                )
+            return False
+    if not holds_times(first.attributes) and (
+        other := next((one for one in each if not _same_units(first, one.coordinate)), None)
+    ):
+        warn(
+            f"{key!r} has the same values in {each[0].file} and {other.file}, but the units "
+            f"{_units(first)!r} and {_units(other.coordinate)!r}; check that they belong together"
+        )
+    return True
+
+
+def _units(labels: Coordinate) -> str:
+    return str(labels.attributes.get("units", "")).strip()
+
+
+def _same_units(one: Coordinate, other: Coordinate) -> bool:
+    """Return whether two units are spellings of one. A missing unit suits any other."""
+
+    def canonical(units: str) -> str:
+        known = (name for name, form in _UNIT_SPELLINGS.items() if re.fullmatch(form, units, re.I))
+        return next(known, units)
+
+    return len({canonical(_units(labels)) for labels in (one, other)} - {""}) <= 1
+
+
+def _in_units_of(first: _Labels, key: str, other: _Labels) -> Array:
+    """Return a file's labels in the first file's units, since each may count from its own year."""
+    target, labels = first.coordinate, other.coordinate
+    timed = [holds_times(one.attributes) for one in (target, labels)]
+    if labels.dims == target.dims and calendar_family(labels) == calendar_family(target):
+        if not any(timed) and _same_units(target, labels):
+            return labels.values
+        if all(timed):
+            with suppress(OverflowError, TypeError, ValueError):
+                return _recounted(labels, _units(target), stored_calendar(target))
     raise InputError(
-        f"The files give {key!r} in {units[0]!r} and in {units[1]!r}, or in different calendars, "
-        "which cannot be joined; open them with xarray.open_mfdataset"
+        f"{first.file} and {other.file} give {key!r} in {_units(target)!r} and in "
+        f"{_units(labels)!r}, or in different calendars, which cannot be joined; "
+        "open them with xarray.open_mfdataset"
     )
+
+
+def _recounted(labels: Coordinate, units: str, calendar: str) -> Array:
+    """Return the same instants, counted in other units or in a calendar of the same family."""
+    own_units, own_calendar = _units(labels), stored_calendar(labels)
+    if (own_units, own_calendar) == (units, calendar):
+        return labels.values
+    import cftime
+
+    known = ~np.isnan(labels.values)
+    if not known.any():
+        return labels.values
+    dates = cftime.num2date(labels.values[known], own_units, own_calendar)
+    if own_calendar != calendar:  # changing a date's calendar is slow, so only one is changed
+        dates = dates[0].change_calendar(calendar) + (dates - dates[0])
+    numbers = np.asarray(cftime.date2num(dates, units, calendar))
+    if own_units == units and np.allclose(numbers, labels.values[known], 0, 1e-6):
+        return labels.values
+    values = np.empty(known.shape, numbers.dtype) if known.all() else np.full(known.shape, np.nan)
+    values[known] = numbers
+    return values
+
+
+def _disorder(dim: str, labels: Coordinate, files: list[str], pieces: list[Array]) -> str | None:
+    """Explain how the files overlap along the joined dimension or are out of order, if so."""
+    owners = np.repeat(np.arange(len(pieces)), [len(piece) for piece in pieces])
+    values = labels.values
+
+    def text(positions: Array) -> str:
+        chosen = replace(labels, values=values[positions])
+        return shown(chosen.values if (dates := decoded(chosen)) is None else dates)
+
+    order = np.argsort(values, kind="stable")
+    earlier, later = order[:-1], order[1:]
+    repeated = (values[earlier] == values[later]) & (owners[earlier] != owners[later])
+    if repeated.any():
+        one, other = (files[owners[side[repeated][0]]] for side in (earlier, later))
+        return (
+            f"The files overlap along {dim!r}, first {one} and {other}: {repeated.sum():,} labels "
+            f"come again ({text(later[repeated])}) and count each time; leave out the repeats, as "
+            f"xarray's drop_duplicates({dim!r}) does"
+        )
+    if values.dtype.kind not in "iufmM":
+        return None
+    rising = all((piece[:-1] <= piece[1:]).all() for piece in pieces)
+    falling = all((piece[:-1] >= piece[1:]).all() for piece in pieces)
+    if not (rising or falling):  # labels that have no order within a file have none between files
+        return None
+    wrong = values[1:] < values[:-1] if rising else values[1:] > values[:-1]
+    if not wrong.any():
+        return None
+    step = wrong.argmax() + np.arange(2)
+    one, other = (files[owner] for owner in owners[step])
+    return (
+        f"{dim!r} runs backwards where {other} follows {one} ({text(step)}). The files are joined "
+        "as listed, or as their names sort; list them in order, or use xarray.open_mfdataset"
+    )
+
+
+def _warn_of_doubts(
+    name: str,
+    dim: str | None,
+    differing: list[tuple[str, Coordinate]],
+    disorder: str | None,
+    *,
+    in_order: bool,
+) -> None:
+    """Warn of disorder, or of the scalar coordinate that explains it, and of differing grids."""
+    scalars = [(key, labels) for key, labels in differing if not labels.dims]
+    scalars.sort(key=lambda entry: not holds_times(entry[1].attributes))
+    if scalars and not in_order:
+        key = scalars[0][0]
+        warn(
+            f"The files of {name} each hold one {key!r}, but are joined along {dim!r}. To stack "
+            f"them along {key!r}, pass the variable of "
+            f"xarray.open_mfdataset(paths, combine='nested', concat_dim={key!r})"
+        )
+    elif disorder:
+        warn(disorder)
+    if grids := [repr(key) for key, labels in differing if labels.dims]:
+        warn(
+            f"The files of {name} differ in {', '.join(grids)}, so they are joined by position "
+            "and without that coordinate; check that they are on one grid"
+        )

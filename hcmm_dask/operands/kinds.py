@@ -14,6 +14,7 @@ import numpy as np
 
 from hcmm_dask.errors import InputError
 from hcmm_dask.sources.formats.detection import SUPPORTED
+from hcmm_dask.storage.locations import path_text
 
 NOT_NUMBERS = {
     "M": "dates",
@@ -39,6 +40,13 @@ def is_scipy_sparse(value: object) -> bool:
 def is_path_list(value: object) -> TypeGuard[Sequence[str | os.PathLike[str]]]:
     listed = value if isinstance(value, list | tuple) else ()
     return bool(listed) and all(isinstance(one, str | os.PathLike) for one in listed)
+
+
+def paths_of(operand: object) -> list[str]:
+    """Return the paths, URLs or patterns that an operand consists of. An array object has none."""
+    if isinstance(operand, str | os.PathLike):
+        return [path_text(operand)]
+    return list(map(path_text, operand)) if is_path_list(operand) else []
 
 
 def require_numbers(name: str, dtype: np.dtype[Any]) -> None:

@@ -1,8 +1,8 @@
-"""The labels of a result, and where the `@` of xarray or pandas would disagree with ours."""
+"""Giving a result its labels back, as an xarray DataArray."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import pandas
@@ -10,57 +10,13 @@ import xarray
 from xarray.indexes import PandasMultiIndex
 
 from hcmm_dask.operands.operand import values_of
-from hcmm_dask.options import Options
 from hcmm_dask.output.metadata import PRODUCT, Labelled
 from hcmm_dask.sources.coordinates import Coordinate
 
-_Table = pandas.DataFrame | pandas.Series
 
-
-def disagreement(a: object, b: object, options: Options) -> str | None:
-    """Why `a @ b`, which goes by names and labels, is not this product by position."""
-    if options.dim is not None:
-        return None
-    if isinstance(a, xarray.DataArray) and isinstance(b, xarray.DataArray):
-        return _with_xarray(a, b, options)
-    if isinstance(a, _Table) and isinstance(b, _Table):
-        summed = a.axes[0 if options.transpose_a else -1]
-        if not summed.equals(b.axes[-1 if options.transpose_b else 0]):
-            return (
-                "The labels along the summed axis differ, and are ignored, where pandas's @ would "
-                "align them; reindex B first, or pass its to_numpy() to go by position"
-            )
+def disagreement(a: object, b: object, options: object) -> str | None:
+    """Say nothing, since `contract` gives this warning. It goes once `api` stops calling it."""
     return None
-
-
-def _with_xarray(a: xarray.DataArray, b: xarray.DataArray, options: Options) -> str | None:
-    if not a.dims or not b.dims:
-        return None
-    last = a.dims[-2 if options.transpose_a and a.ndim > 1 else -1]
-    first = b.dims[-1 if options.transpose_b or b.ndim == 1 else -2]
-    shared = [name for name in a.dims if name in b.dims]
-    if last == first and _differ(*(_indexes_along(one, last) for one in (a, b))):
-        return (
-            f"The labels of {last!r} differ, and without dim= they are ignored, where "
-            f"xarray's @ would align them; pass dim={last!r} to align them"
-        )
-    if options.transpose_a or options.transpose_b or shared == [last] == [first]:
-        return None
-    advice = f"dim={last!r}" if last == first else "dim= once the summed dimensions share a name"
-    advice += ", and batch=," if b.ndim > 2 else ""
-    return (
-        f"Without dim=, A's {last!r} is summed with B's {first!r} by position, where xarray's @ "
-        f"would sum over {shared or 'nothing'}; pass {advice} to say what you mean"
-    )
-
-
-def _indexes_along(array: xarray.DataArray, dim: Hashable) -> dict[Hashable, pandas.Index]:
-    along = [name for name in array.xindexes if array[name].dims == (dim,)]
-    return {name: array[name].to_index() for name in along}
-
-
-def _differ(a: Mapping[Hashable, pandas.Index], b: Mapping[Hashable, pandas.Index]) -> bool:
-    return any(not a[name].equals(b[name]) for name in a.keys() & b.keys())
 
 
 def labelled(values: Any, labels: Labelled, title: str = PRODUCT) -> xarray.DataArray:

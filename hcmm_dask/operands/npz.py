@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import os
 import zipfile
 import zlib
-from typing import Any, TypeGuard
+from typing import Any
 
 from hcmm_dask.errors import CorruptDataError
 from hcmm_dask.operands.kinds import is_scipy_sparse as is_scipy_sparse
@@ -13,9 +12,8 @@ from hcmm_dask.sources.formats.single_file import open_binary
 from hcmm_dask.storage.locations import Location
 
 
-def is_npz(given: object) -> TypeGuard[str | os.PathLike[str]]:
-    named = isinstance(given, str | os.PathLike)
-    return named and os.fsdecode(given).partition("?")[0].lower().endswith(".npz")  # type: ignore[arg-type]
+def is_npz(path: str) -> bool:
+    return path.partition("?")[0].lower().endswith(".npz")
 
 
 def load_sparse(location: Location) -> Any:

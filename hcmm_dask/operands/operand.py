@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,14 @@ from hcmm_dask.storage.locations import Location
 
 if TYPE_CHECKING:
     import xarray
+
+
+class AxisIndex(NamedTuple):
+    """The labels along one axis, which are read only if there are others to compare them with."""
+
+    library: str
+    read: Callable[[], Any]
+    """Returns a pandas index or a NumPy array."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +37,8 @@ class Operand:
     """The resolved path of each file or store, or its URL without credentials."""
     address: tuple[Location, str] | None = None
     """Equal for two operands that are one stored array, however each was named."""
+    indexes: Mapping[int, AxisIndex] = field(default_factory=dict)
+    """The labels that pandas or AnnData has along unnamed axes. They never reach the product."""
 
     @classmethod
     def unlabelled(cls, source: Source) -> Operand:

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from hcmm_dask.planning.axis import Box, box_shape
@@ -28,6 +29,16 @@ class ChunkPart(NamedTuple):
 
 def whole(shape: Sequence[int]) -> Box:
     return tuple(slice(0, length) for length in shape)
+
+
+def read_whole(source: Source) -> NDArray[Any]:
+    """Read all of a small array, and let go of its file."""
+    values = np.empty(source.shape, source.dtype)
+    try:
+        source.read_into(whole(source.shape), values)
+    finally:
+        source.close()
+    return values
 
 
 def bounded(box: Box, shape: Sequence[int]) -> Box:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+import distributed
 import numpy as np
 from numpy.typing import NDArray
 
@@ -14,6 +15,7 @@ from hcmm_dask.numerics.convert import copy_values
 from hcmm_dask.planning.axis import Box
 from hcmm_dask.sources import boxes
 from hcmm_dask.sources.derived import DerivedSource
+from hcmm_dask.sources.formats.container import Variable
 from hcmm_dask.sources.source import Source
 
 ENCODING_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
@@ -49,8 +51,11 @@ class Encoding(NamedTuple):
 class DecodedSource(DerivedSource):
     """The values that another source's numbers stand for."""
 
-    def __init__(self, stored: Source, encoding: Encoding) -> None:
-        super().__init__(stored, encoding)
+    def __init__(
+        self, stored: Source, encoding: Encoding, declared: Encoding | None = None
+    ) -> None:
+        """`declared` is the part of `encoding` that the file spells out, and is fingerprinted."""
+        super().__init__(stored, declared or encoding)
         self._encoding, self.dtype = encoding, encoding.dtype
 
     def read_into(self, box: Box, out: NDArray[Any]) -> None:
@@ -64,6 +69,49 @@ class DecodedSource(DerivedSource):
             self._encoding.decode(stored, values)
             if values is not target:
                 copy_values(target, values)
+
+
+class _WatchedSource(DerivedSource):
+    """Another source's numbers as they are, with a warning if they include NetCDF's default fill.
+
+    Integers have no NaN to stand for it, and as floats they would no longer multiply exactly.
+    """
+
+    def __init__(self, stored: Source, fill: Any) -> None:
+        super().__init__(stored, None)
+        self._fill, self._has_warned = fill, False
+
+    def fingerprint(self) -> str:
+        return self._stored.fingerprint()
+
+    def read_into(self, box: Box, out: NDArray[Any]) -> None:
+        self._stored.read_into(box, out)
+        if self._has_warned or not out.size:
+            return
+        with np.errstate(over="ignore"):
+            fill = self._fill.astype(out.dtype)
+        # The fill lies at an end of its type's range, so one cheap reduction rules it out.
+        suspect = not (out.min() > fill if self._fill < 0 else out.max() < fill)
+        if suspect and (out == fill).any():
+            self._has_warned = True
+            distributed.warn(
+                f"{self.name} holds {self._fill}, which NetCDF stores for a masked value, but has "
+                "no _FillValue, so that counts as a number; set the attribute if it means missing"
+            )
+
+
+def decoded_source(variable: Variable) -> Source:
+    """Return the values that a stored variable stands for."""
+    stored, attributes, fill = variable.source, variable.attributes, variable.default_fill
+    declared = parse_encoding(stored, attributes)
+    if fill is None or "_FillValue" in attributes:
+        return DecodedSource(stored, declared) if declared else stored
+    if declared is None:
+        return _WatchedSource(stored, stored.dtype.type(fill))
+    if declared.dtype.kind != "f":
+        return DecodedSource(_WatchedSource(stored, stored.dtype.type(fill)), declared)
+    markers = _markers({"_FillValue": fill}, stored.dtype, declared.meant)
+    return DecodedSource(stored, declared._replace(missing=(*declared.missing, *markers)), declared)
 
 
 def parse_encoding(stored: Source, attributes: Mapping[str, Any]) -> Encoding | None:

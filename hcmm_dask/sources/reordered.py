@@ -17,7 +17,7 @@ from hcmm_dask.sources.source import Source
 
 def reordered(source: Source, axis: int, order: NDArray[np.intp]) -> Source:
     """`source.take(order, axis)`, read lazily."""
-    if np.array_equal(order, np.arange(len(order))[::-1]):
+    if source.density is None and np.array_equal(order, np.arange(len(order))[::-1]):
         return _Reversed(source, axis)
     return _Permuted(source, axis, order)
 
@@ -41,6 +41,14 @@ class _Permuted(DerivedSource):
         super().__init__(stored, ("permuted", axis, hashlib.sha256(order.tobytes()).hexdigest()))
         self._axis = axis
         self._order = order.astype(np.min_scalar_type(len(order)))
+        self.density = stored.density
+
+    def read_sparse(self, box: Box, dtype: np.dtype[Any]) -> Any:
+        box, axis = boxes.bounded(box, self.shape), self._axis
+        wanted = self._order[box[axis]].astype(np.intp)
+        start, stop = (int(wanted.min()), int(wanted.max()) + 1) if wanted.size else (0, 0)
+        around = self._stored.read_sparse(_along(box, axis, slice(start, stop)), dtype)
+        return around[:, wanted - start] if axis else around[wanted - start]
 
     def read_into(self, box: Box, out: NDArray[Any]) -> None:
         if not out.size:

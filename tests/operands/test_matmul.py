@@ -205,12 +205,20 @@ def test_scratch_that_workers_cannot_see_is_refused_first(client):
         (None, {}, "NoneType"),
         (scipy.sparse.csr_array(B[1:]), {}, "summed lengths"),
         (xarray.Dataset({"wind": ("k", B[:, 0])}), {}, "'wind'"),
-        (chunked(B)[chunked(B)[:, 0] > 0], {}, "compute_chunk_sizes"),
     ],
 )
 def test_bad_input_is_refused_before_anything_is_computed(matmul, scratch, b, options, words):
     assert words in refusal(matmul, poisoned(37, 29), b, **options)
     assert is_empty(scratch)
+
+
+def test_unknown_chunk_sizes_are_computed_on_a_copy(matmul, client):
+    x, kept = chunked(A), A[A[:, 0] > 0]
+    for rows in (x[x[:, 0] > 0], client.persist(x[x[:, 0] > 0])):
+        assert_within_tolerance(matmul(rows.T, rows).compute(), kept.T, kept)
+        assert np.isnan(rows.shape[0])
+    assert matmul(x[x[:, 0] > 9], B).shape == (0, 23)
+    assert "the block was computed" in refusal(matmul, A.T, x[poisoned(37) > 0])
 
 
 def test_a_result_too_large_for_memory_is_refused(matmul):

@@ -1,5 +1,7 @@
 """Packing, missing values and signs are decoded as the file means them."""
 
+import warnings
+
 import h5py
 import netCDF4
 import numpy as np
@@ -9,6 +11,7 @@ import zarr
 
 from hcmm_dask.operands.opening import open_operand
 from hcmm_dask.sources import boxes
+from hcmm_dask.sources.boxes import read_whole
 from tests.sources.formats import XARRAY_WRITERS
 from tests.sources.reading import contracted, evaluate, read, refusal
 
@@ -143,3 +146,40 @@ def test_the_fill_value_0_of_zarr_2_is_zero_unless_an_attribute_says_otherwise(t
 def test_the_fill_value_of_a_plain_zarr_array_is_a_value(tmp_path, zarr_format):
     zarr.full((2,), -1, store=tmp_path, dtype="i4", zarr_format=zarr_format)
     assert read(tmp_path).tolist() == [-1, -1]
+
+
+def masked_by_netcdf4(path, dtype, form="NETCDF4", fill_value=None, **attributes):
+    """Have netCDF4 write 1, a masked value and 3 into a variable without `_FillValue`."""
+    with netCDF4.Dataset(path, "w", format=form) as file:
+        file.createDimension("x", 3)
+        variable = file.createVariable("v", dtype, "x", fill_value=fill_value)
+        variable.setncatts(attributes)
+        variable[:] = np.ma.array([1, 2, 3], mask=[0, 1, 0])
+        assert "_FillValue" not in variable.ncattrs()
+    return path
+
+
+@pytest.mark.parametrize("attributes", [{"scale_factor": 0.5}, {"add_offset": np.float32(1)}])
+@pytest.mark.parametrize(
+    ("dtype", "form", "fill_value"),
+    [
+        ("i2", "NETCDF4", None),
+        ("i2", "NETCDF4", False),
+        ("u2", "NETCDF4", None),
+        ("i4", "NETCDF3_CLASSIC", None),
+    ],
+)
+def test_netcdfs_default_fill_is_a_gap_among_scaled_integers(
+    tmp_path, dtype, form, fill_value, attributes
+):
+    path = masked_by_netcdf4(tmp_path / "a.nc", dtype, form, fill_value, **attributes)
+    np.testing.assert_array_equal(read_whole(open_operand(path).source), [1, np.nan, 3])
+
+
+@pytest.mark.parametrize(("dtype", "fill_value"), [("i2", None), ("u4", None), ("f4", False)])
+def test_netcdfs_default_fill_among_plain_numbers_gives_a_warning(tmp_path, dtype, fill_value):
+    source = open_operand(masked_by_netcdf4(tmp_path / "a.nc", dtype, fill_value=fill_value)).source
+    with warnings.catch_warnings(action="error"):
+        source.read_into((slice(0, 1),), np.empty(1))
+    with pytest.warns(UserWarning, match="which NetCDF stores for a masked value"):
+        assert read_whole(source)[1] == netCDF4.default_fillvals[dtype]

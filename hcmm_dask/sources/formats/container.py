@@ -15,6 +15,14 @@ from hcmm_dask.sources.source import Source
 
 NETCDF_FILL = 15 * 2.0**119
 """What NetCDF puts in floats that were never written, unless `_FillValue` says otherwise."""
+_NETCDF_INTEGER_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+}
 
 
 @dataclass(frozen=True)
@@ -26,6 +34,8 @@ class Variable:
     attributes: Mapping[str, Any] = field(default_factory=dict)
     scales: Mapping[str, str] = field(default_factory=dict)
     """The path of a dimension's labels, in formats that say so outright."""
+    default_fill: float | None = None
+    """What NetCDF's library stores for a masked value, if no `_FillValue` was given."""
 
 
 class Container(ABC):
@@ -52,6 +62,13 @@ class Container(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Let go of open files."""
+
+
+def netcdf_default_fill(dtype: np.dtype[Any]) -> float | None:
+    """Return NetCDF's default fill value for a type. Bytes have none that readers may assume."""
+    return (
+        NETCDF_FILL if dtype.str[1:] in ("f4", "f8") else _NETCDF_INTEGER_FILLS.get(dtype.str[1:])
+    )
 
 
 def digest(*parts: object) -> str:

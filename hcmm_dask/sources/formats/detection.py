@@ -122,7 +122,7 @@ def _open_zip(location: Location) -> ZarrStore:
 def _zip_refusal(location: Location, names: list[str]) -> InputError:
     if {"format.npy", "data.npy", "shape.npy"} <= set(names):
         return InputError(
-            f"{location.name} is a SciPy sparse matrix; give it alone, named as a .npz"
+            f"{location.name} is a SciPy sparse matrix; give it named as a .npz, in a pattern too"
         )
     if any(name.endswith(".npy") for name in names):
         return InputError(f"{location.name} is a .npz archive; unzip it and pass one .npy file")

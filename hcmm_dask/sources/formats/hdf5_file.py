@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import posixpath
+import re
 from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -14,7 +15,12 @@ import numpy as np
 
 from hcmm_dask.errors import InputError
 from hcmm_dask.sources.derived import PaddedSource
-from hcmm_dask.sources.formats.container import NETCDF_FILL, Container, Variable
+from hcmm_dask.sources.formats.container import (
+    NETCDF_FILL,
+    Container,
+    Variable,
+    netcdf_default_fill,
+)
 from hcmm_dask.sources.formats.hdf5_links import Backing, Found, OpenFiles, text_of
 from hcmm_dask.sources.formats.hdf5_source import DirectChunksSource, Hdf5Source
 from hcmm_dask.sources.formats.single_file import ContiguousSource
@@ -92,7 +98,11 @@ class Hdf5File(Container):
         if shape != dataset.shape:
             source = PaddedSource(source, shape, attributes.get("_FillValue", fill))
         scales = {dim: text_of(one.name)[1:] for dim, one in axes if dim and one is not None}
-        return Variable(source, tuple(dim for dim, _ in axes), attributes, scales)
+        default = netcdf_default_fill(dataset.dtype)
+        by_netcdf = re.search(r"\bnetcdf", str(_attribute(dataset.file, "_NCProperties")))
+        if default is not None and not (by_netcdf or fill == default):
+            default = None
+        return Variable(source, tuple(dim for dim, _ in axes), attributes, scales, default)
 
     def _source(self, path: str, found: Found) -> Source:
         entry, dataset = self._root.location, found.node

@@ -51,7 +51,8 @@ class Hdf5Source(Source):
     def __init__(self, entry: Location, path: str, found: Found) -> None:
         dataset = found.node
         self.name, self.shape = f"{entry.name}#{path}", dataset.shape
-        self.dtype = np.dtype(dataset.dtype.str).newbyteorder("=")
+        stored = dataset.dtype  # h5py hangs metadata on it, which only records need
+        self.dtype = stored if stored.names else np.dtype(stored.str).newbyteorder("=")
         self.chunks = dataset.chunks or tuple(max(1, length) for length in self.shape)
         self.seekable, self.remote = dataset.chunks is None, entry.remote
         backing = Backing(self.name, found)

@@ -14,7 +14,12 @@ from typing import Any, BinaryIO, NamedTuple, TypeVar
 import numpy as np
 
 from hcmm_dask.errors import CorruptDataError
-from hcmm_dask.sources.formats.container import NETCDF_FILL, Container, Variable
+from hcmm_dask.sources.formats.container import (
+    NETCDF_FILL,
+    Container,
+    Variable,
+    netcdf_default_fill,
+)
 from hcmm_dask.sources.formats.single_file import ContiguousSource, open_binary
 from hcmm_dask.sources.raw import Layout
 from hcmm_dask.storage.locations import Location
@@ -72,7 +77,9 @@ class NetCdf3File(Container):
         source.require_within(header.file_size)
         implied = {"_FillValue": NETCDF_FILL} if entry.dtype.kind == "f" else {}
         dims = tuple(name for name, _ in entry.dimensions)
-        return Variable(source, dims, implied | entry.attributes)
+        return Variable(
+            source, dims, implied | entry.attributes, {}, netcdf_default_fill(entry.dtype)
+        )
 
     def paths(self, group: str) -> list[str]:
         return [] if group else list(self._header.entries)
