@@ -14,8 +14,9 @@ import numpy as np
 from hcmm_dask.cluster.arguments import needs_workers, store, taken
 from hcmm_dask.cluster.in_process import is_small_to_decompose
 from hcmm_dask.cluster.session import Session
-from hcmm_dask.errors import InputError
+from hcmm_dask.errors import InputError, option
 from hcmm_dask.held.loading import require_entries, stock_of, working_precision
+from hcmm_dask.held.sample_dims import warn_if_rows_are_doubtful
 from hcmm_dask.held.svd import triplets
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.operands.contraction import require_dimension
@@ -44,8 +45,12 @@ MODE = "mode"
 
 
 @dataclass(frozen=True, repr=False)
-class Decomposition:
-    """Its URLs may hold credentials. `client` is a session, or whatever `svd` takes."""
+class SvdJob:
+    """One truncated SVD, from its arguments to its factors or its committed output.
+
+    It has no `repr`, because its URLs may hold credentials. A method's `client` is a session, or
+    anything that `svd` takes as its client.
+    """
 
     a: Any
     rank: int
@@ -53,6 +58,7 @@ class Decomposition:
     options: Options
 
     def as_arrays(self, client: object = None) -> tuple[Any, Any, Any]:
+        """Return `u, s, vt` in memory, with labels if the operand has named dimensions."""
         with self._opened() as (operand, inputs):
             factors, _ = self._compute(operand, inputs, client)
         if not any(operand.dims):
@@ -63,15 +69,16 @@ class Decomposition:
         return u, s, vt
 
     def is_up_to_date(self) -> bool:
-        """Whether `out` is this very decomposition. It refuses bad input, and needs no cluster."""
+        """Tell, without a cluster, whether `out` already holds this SVD. Bad input is refused."""
         with self._opened() as (operand, _):
             stored = read_provenance(self._location) or {}
             return bool(stored.get("fingerprint") == self._fingerprint(operand))
 
     def run(self, client: object = None) -> SvdReport:
+        """Compute the factors, and commit them to `out` as one Zarr group."""
         began = time.monotonic()
         with requests_limited_to(self.options.timeout):
-            output = Output(self._location, overwrite=self.options.overwrite)
+            output = Output(self._location, overwrite=bool(self.options.overwrite))
         with self._opened() as (operand, inputs):
             source, side = operand.source, self._samples(operand)
             stock = stock_of(side, working_precision(source.dtype, self._in_floats(source)))
@@ -99,6 +106,7 @@ class Decomposition:
         return {"operation": "svd", "rank": self.rank, "dtype": str(self.options.dtype), **settings}
 
     def _fingerprint(self, operand: Operand) -> str:
+        """Return a digest of the operand and the settings. Stored groups depend on its form."""
         dims = tuple(map(str, operand.dims))
         labels = labels_digest(LabelledArray(np.empty(0), dims, operand.coordinates))
         return digest(operand.source.name, operand.source.fingerprint(), labels, self._settings)
@@ -115,19 +123,20 @@ class Decomposition:
                 yield operand, inputs
 
     def _require_possible(self, operand: Operand) -> None:
+        """Refuse an operand that has no SVD of this rank, or whose names the result needs."""
         source = operand.source
         require_entries(source)
         side = self._samples(operand)
         if not side.inner:
             raise InputError(
                 f"{source.name} has shape {source.shape}, which leaves no dimension for the "
-                "columns; give a matrix, or name fewer in dim="
+                f"columns; give a matrix, or name fewer in {option('dim', ...)}"
             )
         stock = stock_of(side, working_precision(source.dtype, self._in_floats(source)))
         if parse_count("rank", self.rank, least=1) > min(stock.rows, stock.columns):
             raise InputError(
-                f"rank is {self.rank:,}, but a {stock.rows:,} × {stock.columns:,} matrix has only "
-                f"{min(stock.rows, stock.columns):,} singular values; lower it"
+                f"{option('rank')} is {self.rank:,}, but a {stock.rows:,} × {stock.columns:,} "
+                f"matrix has only {min(stock.rows, stock.columns):,} singular values; lower it"
             )
         if taken_names := {MODE, *FACTORS} & {*operand.dims, *operand.coordinates}:
             raise InputError(
@@ -136,7 +145,7 @@ class Decomposition:
             )
 
     def _samples(self, operand: Operand) -> Side:
-        """The samples are the rows."""
+        """Return the operand as a matrix whose rows are `dim`, or else its first dimension."""
         for name in self.options.dim or ():
             require_dimension("The operand", operand, name)
         axes = range(len(operand.dims))
@@ -144,20 +153,29 @@ class Decomposition:
         return Side(operand.source, tuple(outer), tuple(one for one in axes if one not in outer))
 
     def _in_floats(self, source: Source) -> Options:
+        """Return the options with a floating-point dtype, which is float64 for integers."""
         options = self.options
         if options.dtype is None:
             return replace(options, dtype=np.dtype(float) if source.dtype.kind in "biu" else None)
         if options.dtype.kind not in "fc" or options.dtype.itemsize < 4:
-            raise InputError(f"dtype is {options.dtype}; give float32, float64 or a complex type")
+            raise InputError(
+                f"{option('dtype')} is {options.dtype}; give float32, float64 or a complex type"
+            )
         return options
 
     def _compute(
         self, operand: Operand, inputs: Inputs | None, client: object
     ) -> tuple[dict[str, LabelledArray], OperatorReport]:
+        """Return the three factors by name, folded back into the operand's dimensions."""
+        if not self.options.dim:
+            warn_if_rows_are_doubtful(operand)
         options, samples = self._in_floats(operand.source), self._samples(operand)
         size = math.prod(operand.source.shape) * operand.source.dtype.itemsize
         small = is_small_to_decompose(size) and not needs_workers(options, inputs)
-        with metered(options.progress) as meter, Session.open(client, small=small) as session:
+        with (
+            metered(options.progress) as meter,
+            Session.open(client, options.workers, small) as session,
+        ):
             store(inputs, options, session.client)
             before = operand.source.fingerprint()
             (u, s, vt), report = triplets(session, as_stored(samples), self.rank, options, meter)
@@ -182,3 +200,6 @@ class Decomposition:
             factor(vt, samples.inner, True),
         )
         return dict(zip(FACTORS, factors, strict=True)), report
+
+
+Decomposition = SvdJob  # until the command, the function and the flow use the new name

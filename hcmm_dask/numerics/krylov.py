@@ -1,105 +1,130 @@
-"""The leading singular triplets of a matrix that is known only by its products with thin ones.
+"""The leading eigenvectors of AᴴA, from its products with thin matrices.
 
-A block Krylov iteration: the left basis grows by A times the best right vectors so far, and the
-triplets are those of A within that basis. AᵀA is never formed, so small values keep their accuracy
-beside a large one.
+The method is block Lanczos with full reorthogonalisation and thick restarts. Its basis is only as
+long as a row of A, and is kept in double precision whatever the products are computed in.
 """
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from hcmm_dask.numerics.buffers import Array
-from hcmm_dask.numerics.precision import DType, epsilon, widest
+from hcmm_dask.numerics.precision import epsilon
 
-EXTRA_COLUMNS = 10
-_SETTLED = 1e-3
-"""The estimated error of a singular value before the last iteration, which lowers it again."""
-_NOISE = 20  # times eps and the largest value: what rounding in the products moves any value by
-_MOST_BLOCKS, _BASIS_BYTES = 12, 2**30
-MOST_ITERATIONS = 300
-
-
-class Triplets(NamedTuple):
-    u: Array
-    s: Array
-    vt: Array
-    settled: bool
+_BASIS_BYTES = 2**29
+_FEWEST_BLOCKS, _USUAL_BLOCKS = 3, 8
+_CHEAP_COLUMNS = 320  # an eigenproblem of this size takes about as long as the smallest product
+_EIGH_ROUNDING = 16  # times eps and the largest eigenvalue
+_NOISE_MARGIN = 2
 
 
-def leading_triplets(
-    apply: Callable[[Array], Array],
-    adjoint: Callable[[Array], Array],
-    shape: tuple[int, int],
-    dtype: DType,
-    rank: int,
-) -> Triplets:
-    """`apply` multiplies by the matrix, and `adjoint` by its conjugate transpose."""
-    if shape[0] < shape[1]:  # only the short side has to be decomposed in every iteration
-        u, s, vt, settled = leading_triplets(adjoint, apply, shape[::-1], dtype, rank)
-        return Triplets(vt.conj().T, s, u.conj().T, settled)
-    (rows, columns), random = shape, np.random.default_rng(0)
-    width = min(rank + EXTRA_COLUMNS, columns)
-    most = width * min(_MOST_BLOCKS, max(3, _BASIS_BYTES // (rows * width * dtype.itemsize)))
-    basis, images = np.empty((rows, 0), dtype), np.empty((columns, 0), widest(dtype))
-    right, values, settled = random.standard_normal((columns, width)), np.empty(0), False
-    for _ in range(MOST_ITERATIONS):
-        block = _outside(apply(right[:, :width].astype(dtype)), basis)
-        if values.size:
-            residuals = np.linalg.norm(block.astype(widest(dtype)), axis=0)
-            settled = _are_settled(residuals, values[:width], rank, epsilon(dtype))
-        block = _orthonormal(block[:, : rows - basis.shape[1]], basis, random)
-        basis, images = np.hstack([basis, block]), np.hstack([images, adjoint(block)])
-        right, values, mixture = scipy.linalg.svd(images, full_matrices=False)
-        if settled := settled or basis.shape[1] == rows:
-            break
-        if basis.shape[1] + width > most:
-            kept = mixture[: most // 2].conj().T
-            basis, images = basis @ kept.astype(dtype), images @ kept
-            mixture = np.eye(kept.shape[1])
-    u, vt = basis @ mixture[:rank].conj().T.astype(dtype), right[:, :rank].conj().T
-    return Triplets(u, values[:rank].astype(u.real.dtype), vt.astype(dtype), settled)
+class RitzPairs(NamedTuple):
+    """The best approximations to the leading eigenpairs that the basis holds so far."""
+
+    values: Array
+    """The eigenvalues in descending order, which are the squares of A's singular values."""
+    residuals: Array
+    """The estimates of ‖AᴴAv − θv‖. They assume exact products, so they can be too hopeful."""
+    noise: Array
+    """The size below which each residual says nothing, because rounding dominates it."""
+    vectors: Callable[[], Array]
+    """Forms the eigenvectors as columns. It is valid until the next step."""
 
 
-def with_fixed_signs(u: Array, vt: Array) -> tuple[Array, Array]:
-    """Each row of `vt` is positive at its first entry that is nearly the largest.
+def lanczos_steps(
+    normal: Callable[[Array], Array],
+    locked: Array,
+    start: Array,
+    count: int,
+    random: np.random.Generator,
+) -> Iterator[RitzPairs]:
+    """Yield the leading `count` eigenpairs after each call of `normal`, which multiplies by AᴴA.
 
-    Nearly, since a symmetric pattern has two largest entries that only rounding tells apart.
+    The search begins with the columns of `start`, and stays orthogonal to the orthonormal columns
+    of `locked`. The caller decides when to stop, unless the basis comes to span the whole space.
     """
-    sizes = abs(vt)
-    first = np.argmax(sizes >= 0.9 * sizes.max(axis=1, keepdims=True), axis=1)
-    phases = np.sign(vt[np.arange(len(vt)), first])
-    return u * phases, vt * phases.conj()[:, None]
+    dimension = len(start) - locked.shape[1]
+    width = min(start.shape[1], dimension)
+    capacity = min(_capacity(len(start) * start.itemsize, width), dimension)
+    storage = np.empty((len(start), locked.shape[1] + capacity + width), start.dtype, order="F")
+    storage[:, : locked.shape[1]] = locked
+    basis = storage[:, locked.shape[1] :]
+    basis[:, :width] = _orthonormal(start[:, :width], locked, random)
+    # AᴴA @ basis[:, :size] is basis[:, :end] @ projected[:end, :size].
+    projected = np.zeros((capacity + width, capacity), start.dtype)
+    size, end = 0, width
+    while end > size:
+        image = _outside(_outside(normal(_outside(basis[:, size:end], locked)), locked), locked)
+        known = storage[:, : locked.shape[1] + end]
+        block = _orthonormal(image[:, : dimension - end], known, random)
+        grown = end + block.shape[1]
+        basis[:, end:grown] = block
+        projected[:grown, size:end] = _inner(basis[:, :grown], image)
+        size, end = end, grown
+
+        square, coupling = projected[:size, :size], projected[size:end, :size]
+        values, mixture = scipy.linalg.eigh((square + square.conj().T) / 2, driver="evd")
+        values, mixture = values[::-1], np.asfortranarray(mixture[:, ::-1])
+        wanted, spanned = mixture[:, :count], basis[:, :size]
+        yield RitzPairs(
+            values[:count],
+            np.linalg.norm(coupling @ wanted, axis=0),
+            _noise(square, values, mixture, count),
+            lambda spanned=spanned, wanted=wanted: _outside(spanned @ wanted, locked),  # type: ignore[misc]
+        )
+
+        if end > capacity:
+            kept = mixture[:, : max(width, (capacity - width) // 2)]
+            restarted = np.vstack([_inner(kept, square @ kept), coupling @ kept])
+            size, end = kept.shape[1], len(restarted)
+            basis[:, :size], basis[:, size:end] = spanned @ kept, block
+            projected[...] = 0
+            projected[:end, :size] = restarted
 
 
-def _are_settled(residuals: Array, values: Array, rank: int, eps: float) -> bool:
-    """A value is off by no more than its residual, and by far less if a gap parts it from the
-    values that the iteration does not follow."""
-    wanted = values[:rank]
-    residuals = np.maximum(residuals[:rank] - _NOISE * eps * values[0], 0)
-    gaps = np.maximum(wanted - values[-1], residuals)
-    return bool((residuals**2 <= _SETTLED * wanted * gaps).all())
+def _capacity(column_bytes: int, width: int) -> int:
+    """Return the number of columns at which the basis is cut back to its better half."""
+    affordable = min(max(_USUAL_BLOCKS * width, _CHEAP_COLUMNS), _BASIS_BYTES // column_bytes)
+    return max(_FEWEST_BLOCKS * width, affordable)
+
+
+def _noise(square: Array, values: Array, mixture: Array, count: int) -> Array:
+    """Measure the rounding in the products by how far the projection of AᴴA is from Hermitian.
+
+    Error along the eigenvectors of larger values is left out, since it barely turns a vector.
+    """
+    asymmetry = _inner(mixture, (square - square.conj().T) @ mixture[:, :count])
+    measured = _NOISE_MARGIN * np.linalg.norm(np.tril(asymmetry), axis=0)
+    return np.asarray(measured + _EIGH_ROUNDING * epsilon(values.dtype) * abs(values).max())
+
+
+def _inner(basis: Array, block: Array) -> Array:
+    """Return `basisᴴ @ block` without making a conjugated copy of the basis."""
+    return np.asarray((block.conj().T @ basis).conj().T)
 
 
 def _outside(block: Array, basis: Array) -> Array:
-    return np.asarray(block - basis @ (basis.conj().T @ block))
+    """Return the part of `block` that is orthogonal to the orthonormal columns of `basis`."""
+    return np.asarray(block - basis @ _inner(basis, block)) if basis.size else block
 
 
 def _orthonormal(block: Array, basis: Array, random: np.random.Generator) -> Array:
-    """As many columns, still outside `basis`. Random ones stand in where the block has no more."""
-    for attempt in itertools.count():
-        block, triangle = scipy.linalg.qr(block, mode="economic", check_finite=False)
+    """Return orthonormal columns that span the part of `block` outside `basis`.
+
+    Random directions make up the number where that part has fewer dimensions than columns.
+    """
+    for attempt in itertools.count() if block.size else ():
+        block, triangle = scipy.linalg.qr(_outside(block, basis), mode="economic")
         weak = abs(np.diagonal(triangle)) < 0.5
-        if not basis.size or (attempt and not weak.any()):
+        if attempt and not weak.any():
             break
         if attempt > 1:
             noise = random.standard_normal((len(block), weak.sum()))
             block[:, weak] = noise / math.sqrt(len(block))
-        block = _outside(block, basis)
     return block
