@@ -1,10 +1,8 @@
-"""What released versions stored still opens, and what they offered is still there."""
+"""What commit cc5a6ce stored still opens, and what it offered is still there."""
 
 import importlib
 import json
-import os
 import pickle
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -15,19 +13,13 @@ import pytest
 import hcmm_dask as hcmm
 from hcmm_dask.multiplication import Multiplication
 from hcmm_dask.options import parse_options
-from tests.released.write import OPTIONS, A, B, operands
+from tests.released.write_cc5a6ce import OPTIONS, A, B, operands
 from tests.support import load
 
 
 @pytest.fixture(autouse=True)
-def _unpacked(tmp_path, workers, monkeypatch):
-    """The operands have relative names, so the workers move into the folder too."""
-    shutil.unpack_archive(Path(__file__).with_name("cc5a6ce.zip"), tmp_path)
-    before = str(Path.cwd())
-    monkeypatch.chdir(tmp_path)
-    workers.client.run(os.chdir, tmp_path)
-    yield
-    workers.client.run(os.chdir, before)
+def _in_the_archive(enter_archive):
+    enter_archive("cc5a6ce")
 
 
 def test_a_product_opens_and_is_up_to_date(client):
