@@ -6,7 +6,7 @@ from prefect import flow
 from prefect.runtime import flow_run
 from pydantic import Field
 
-from hcmm_dask.staged import Decomposition, Operation, StoredSvdKeywords, SvdReport
+from hcmm_dask.staged import Operation, StoredSvdKeywords, SvdJob, SvdReport
 
 from . import stages
 from .clusters import cluster_of
@@ -36,7 +36,7 @@ def coded_svd(
     `overwrite` to "outdated".
     """
     options = options_from(parameters, Operation.STORED_SVD)
-    decomposition = stages.if_needed(Decomposition(a, rank, out, options))
+    decomposition = stages.if_needed(SvdJob(a, rank, out, options))
     if decomposition is None:
         return None
     with cluster_of(parameters) as cluster:

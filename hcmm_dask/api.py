@@ -6,12 +6,10 @@ import os
 from typing import TYPE_CHECKING, Any, Unpack
 
 from hcmm_dask.cluster.nesting import outside_thread_pool
-from hcmm_dask.errors import warn
 from hcmm_dask.multiplication import Multiplication
 from hcmm_dask.options import (
     Keywords,
     Operation,
-    Options,
     PersistKeywords,
     RunKeywords,
     SvdKeywords,
@@ -55,7 +53,7 @@ def multiply(
         A small product then runs in this process.
     **options
     """
-    return Multiplication(a, b, out, _parsed(a, b, options)).run(client)
+    return Multiplication(a, b, out, parse_options(options)).run(client)
 
 
 @outside_thread_pool()
@@ -76,7 +74,7 @@ def matmul(
     scalar. A chunked result stays in `scratch` for as long as it, or anything derived from it, is
     in use. With `top_k` there are two such arrays: `(values, index)`.
     """
-    return Multiplication(a, b, None, _parsed(a, b, options)).as_array(client)
+    return Multiplication(a, b, None, parse_options(options)).as_array(client)
 
 
 @outside_thread_pool()
@@ -93,7 +91,7 @@ def plan(
     The plan is for `workers` workers of one thread each, or else for the cluster that `multiply`
     would use.
     """
-    return Multiplication(a, b, None, _parsed(a, b, options)).plan(client, workers)
+    return Multiplication(a, b, None, parse_options(options)).plan(client, workers)
 
 
 @outside_thread_pool()
@@ -111,7 +109,7 @@ def verify(
     `bad_tiles` where it is not. What no probe can check is computed again: `top_k`, sparse
     operands, stacks of small matrices and complete pairs.
     """
-    return Multiplication(a, b, product, _parsed(a, b, options)).verify(client)
+    return Multiplication(a, b, product, parse_options(options)).verify(client)
 
 
 @outside_thread_pool()
@@ -156,7 +154,8 @@ def svd(
     """Find the leading singular triplets `u, s, vt` of a matrix, and so its principal components.
 
     The matrix is persisted in the workers' memory if it fits, and otherwise read from storage pass
-    by pass.
+    by pass. Every triplet has residuals within 1e-4 of its own singular value, or there is a
+    warning.
 
     Parameters
     ----------
@@ -173,17 +172,6 @@ def svd(
     tuple
         NumPy arrays, or DataArrays with the dimension `mode` if `a` has named dimensions.
     """
-    from hcmm_dask.held.decomposition import Decomposition
+    from hcmm_dask.held.decomposition import SvdJob
 
-    return Decomposition(a, rank, None, parse_options(options, Operation.SVD)).as_arrays(client)
-
-
-def _parsed(a: Any, b: Any, given: Keywords) -> Options:
-    """Parse a product's options, and warn where the operands' own `@` would give something else."""
-    options = parse_options(given)
-    if any(hasattr(a, labels) and hasattr(b, labels) for labels in ("coords", "axes")):
-        from hcmm_dask.operands.labels import disagreement
-
-        if reason := disagreement(a, b, options):
-            warn(reason)
-    return options
+    return SvdJob(a, rank, None, parse_options(options, Operation.SVD)).as_arrays(client)

@@ -15,7 +15,7 @@ from hcmm_dask.cluster.local import LOOPBACK, LocalWorkers
 from hcmm_dask.cluster.session import Session
 from hcmm_dask.dashboard.feed import dashboard_links
 from hcmm_dask.errors import CorruptDataError
-from hcmm_dask.held.decomposition import Decomposition
+from hcmm_dask.held.decomposition import SvdJob
 from hcmm_dask.multiplication import Multiplication
 from hcmm_dask.options import (
     Declaration,
@@ -43,7 +43,6 @@ __all__ = [
     "LOOPBACK",
     "CorruptDataError",
     "Declaration",
-    "Decomposition",
     "History",
     "LocalWorkers",
     "Multiplication",
@@ -52,6 +51,7 @@ __all__ = [
     "RunKeywords",
     "Status",
     "StoredSvdKeywords",
+    "SvdJob",
     "SvdReport",
     "cluster_for",
     "connect",

@@ -31,7 +31,11 @@ FIRST_PAGES = [ROOT / "README.md", ROOT / "docs/quickstart.md"]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", FIRST_PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [FIRST_PAGES[0], pytest.param(FIRST_PAGES[1], marks=pytest.mark.long)],  # it repeats the README
+    ids=lambda page: page.name,
+)
 def test_a_first_page_runs_in_a_notebook_without_surprises(page, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
@@ -74,3 +78,11 @@ def test_links_lead_somewhere(page):
 def test_the_reference_names_every_option():
     reference = (ROOT / "docs/reference.md").read_text()
     assert [field.name for field in fields(Options) if f"`{field.name}`" not in reference] == []
+
+
+@pytest.mark.long
+def test_the_built_api_page_opens_with_the_api_and_explains_the_options(tmp_path):
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "-qd", tmp_path], cwd=ROOT, check=True)
+    page = re.sub(r"<!--.*?-->", "", (tmp_path / "api.html").read_text())
+    assert "make docs" not in page
+    assert [field.name for field in fields(Options) if f"<code>{field.name}<" not in page] == []

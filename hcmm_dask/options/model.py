@@ -139,7 +139,7 @@ class Options:
         help_for={
             Operation.PERSIST: "Count NaN as 0.",
             _SVDS: "Count a gap as its column's mean, or as 0 without `center`. A column that is "
-            "all gaps is NaN in vt.",
+            "all gaps is NaN in vt, and such a row is NaN in u.",
         },
     )
     tolerance: float | None = declare(

@@ -112,6 +112,7 @@ class Stack:
 
     def shell(self, script):
         script = script.replace("http://127.0.0.1:4200/api", self.url)
+        script = script.replace("--watch", "--watch --watch-interval 1")  # by default it is 5 s
         return self._finish(["bash", "-euc", script])
 
     def run_sample(self):

@@ -1,4 +1,8 @@
-"""One `hcmm-flows up`, used through Prefect's command, its API and the flows as functions."""
+"""One `hcmm-flows up`, used through Prefect's command, its API and the flows as functions.
+
+Each run of a deployment starts a process that imports Prefect, which takes seconds. So the quick
+tests run each deployment, and call the flows as functions for the rest. Further routes are `long`.
+"""
 
 import base64
 import json
@@ -6,7 +10,7 @@ import logging
 import re
 import shutil
 import signal
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, chdir, contextmanager, suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from xml.etree import ElementTree
@@ -17,11 +21,13 @@ import psutil
 import pytest
 import zarr
 from distributed import Client
+from prefect.artifacts import Artifact
 from prefect.blocks.system import Secret
 from prefect.events.worker import EventsWorker
 from prefect.settings import PREFECT_API_URL, PREFECT_LOGGING_TO_API_ENABLED, temporary_settings
 
 from hcmm_dask import HcmmError, InputError
+from hcmm_flows import stages
 from hcmm_flows.batch import coded_matmul_batch
 from hcmm_flows.matmul import coded_matmul
 from hcmm_flows.parameters import options_from
@@ -106,6 +112,16 @@ def wait_until_halfway(stack, run):
     wait_for(halfway)
 
 
+def assert_resumes(stack, out, **options):
+    """Call the flow in this process, and see that it takes over the first two layers."""
+    parameters = {"out": out, "scheduler": stack.scheduler, **FOUR_LAYERS, **options}
+    with chdir(stack.folder):
+        state = coded_matmul(**parameters, return_state=True)
+    summary = stack.artifacts(str(state.state_details.flow_run_id))["hcmm-summary"]["data"]
+    assert ", 2 resumed" in summary
+    assert_product(stack.folder / out)
+
+
 def run_id(output):
     return re.search(r"UUID: (\S+)", output)[1]
 
@@ -134,15 +150,13 @@ def test_a_deployment_run_writes_the_product_and_its_artifacts(stack):
     wait_for(lambda: [task["name"] for task in stack.tasks(run)] == stages)
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("here")
 def test_a_decomposition_runs_and_is_then_up_to_date(stack):
     run = run_id(stack.shell(documented("prefect.md", "run coded-svd/on-demand")))
     values = zarr.open_array(stack.folder / "pca.zarr/s")[...]
     np.testing.assert_allclose(values, np.linalg.svdvals(A - A.mean(axis=0))[:5], 1e-3)
-    shown = {key: artifact["data"] for key, artifact in stack.artifacts(run).items()}
-    assert shown.keys() == {"hcmm-dashboard", "hcmm-progress", "hcmm-summary"}
-    assert shown["hcmm-progress"] == 100
-    assert "Singular value" in shown["hcmm-summary"]
+    assert "Singular value" in stack.artifacts(run)["hcmm-summary"]["data"]
     paths = (str(stack.folder / name) for name in ("a.zarr", "pca.zarr"))
     assert coded_svd(*paths, 5, center=True, scheduler="not needed") is None
 
@@ -202,12 +216,16 @@ def test_the_documented_nightly_svd_is_redone_when_a_file_arrives_and_only_then(
     run = stack.submit(SVD, **parameters | {"out": "eofs.zarr \n"})  # as pasted into the form
     assert stack.ending(run)["type"] == "COMPLETED"
     assert_decomposes(days)
+    shown = {key: artifact["data"] for key, artifact in stack.artifacts(run).items()}
+    assert shown.keys() == {"hcmm-dashboard", "hcmm-progress", "hcmm-summary"}
+    assert (shown["hcmm-progress"], "Singular value" in shown["hcmm-summary"]) == (100, True)
     assert night() is None
     assert night(rank=4) is not None
     with pytest.raises(InputError, match="never replaced"):
         night(out="b.zarr")
 
 
+@pytest.mark.long
 def test_what_dies_is_started_again(stack):
     def processes(word):
         return {one for one in stack.family() if is_alive(one) and word in " ".join(one.cmdline())}
@@ -229,6 +247,10 @@ def test_every_parameter_of_the_forms_is_described(stack):
             *properties
         }
         assert [key for key, field in properties.items() if not field.get("description")] == []
+
+
+def test_the_batch_deployment_allows_one_run_at_a_time(stack):
+    assert stack.deployment(NIGHTLY)["global_concurrency_limit"]["limit"] == 1
 
 
 def test_everything_listens_on_loopback(stack):
@@ -259,6 +281,7 @@ def test_bad_input_fails_in_one_line_without_a_retry_or_the_password(stack):
     assert "hunter22" not in json.dumps(seen)
 
 
+@pytest.mark.usefixtures("here")
 def test_a_cancelled_run_frees_the_cluster_and_the_next_resumes(stack):
     with held_halfway(stack), Client(stack.scheduler, set_as_default=False) as client:
         run = stack.submit(ON_DEMAND, out="cancelled.zarr", **FOUR_LAYERS)
@@ -275,27 +298,35 @@ def test_a_cancelled_run_frees_the_cluster_and_the_next_resumes(stack):
     assert not (stack.folder / "cancelled.zarr").exists()
     assert "crash" not in stack.output[stack.earlier_output :].lower()
 
-    again = stack.submit(ON_DEMAND, out="cancelled.zarr", **FOUR_LAYERS)
-    assert stack.ending(again)["type"] == "COMPLETED"
-    assert ", 2 resumed" in stack.artifacts(again)["hcmm-summary"]["data"]
-    assert_product(stack.folder / "cancelled.zarr")
+    assert_resumes(stack, "cancelled.zarr")
 
 
-def test_a_retry_resumes(stack):
-    with held_halfway(stack):
-        run = stack.submit(ON_DEMAND, out="retried.zarr", timeout=5, **FOUR_LAYERS)
-        wait_until_halfway(stack, run)
-        wait_for(lambda: "no task has finished" in stack.output[stack.earlier_output :])
-    assert stack.ending(run)["type"] == "COMPLETED"
-    assert ", 2 resumed" in stack.artifacts(run)["hcmm-summary"]["data"]
-    assert_product(stack.folder / "retried.zarr")
+@pytest.mark.usefixtures("here")
+def test_a_retry_resumes(stack, monkeypatch):
+    def release_after_the_timeout(record):
+        if "no task has finished" in record.getMessage():
+            timeouts.append(record)
+            holding.close()
+        return True
+
+    timeouts = []
+    monkeypatch.setattr(stages.multiply, "retry_delay_seconds", 0)
+    monkeypatch.setattr(
+        logging.getLogger("prefect.task_runs"), "filters", [release_after_the_timeout]
+    )
+    with ExitStack() as holding:
+        holding.enter_context(held_halfway(stack))
+        assert_resumes(stack, "retried.zarr", timeout=5)
+    assert timeouts
 
 
+@pytest.mark.long
 def test_a_flow_is_a_function_that_starts_a_cluster_if_it_must(stack):
     stack.python(documented("prefect.md", "import coded_matmul"))
     assert_product(stack.folder / "gram.zarr", A.T, A)
 
 
+@pytest.mark.long
 def test_the_documented_batches_run_and_the_second_learns_from_the_first(stack):
     first = run_id(stack.shell(documented("prefect.md", "a=inputs/*.zarr")))
     date = stack.api("GET", f"/flow_runs/{first}")["expected_start_time"][:10]
@@ -320,6 +351,7 @@ def test_a_batch_computes_only_what_is_out_of_date(stack):
     for name, values in {"in/1": A, "in/2": A, "b": B}.items():
         store(f"{name}.zarr", values)
     assert statuses() == ["computed", "computed"]
+    assert json.loads(Artifact.get("hcmm-history").data)["workers"]
     assert statuses(scheduler="not an address, and not needed") == ["up to date", "up to date"]
     store("in/2.zarr", 2 * A, overwrite=True)
     assert statuses() == ["up to date", "computed"]
@@ -377,6 +409,7 @@ def test_a_secret_opens_an_object_store_and_shows_nowhere(stack):
     assert SECRET not in json.dumps(seen)
 
 
+@pytest.mark.long
 def test_batch_runs_do_not_overlap(stack):
     with held_halfway(stack):
         first = stack.submit(NIGHTLY, out="first.zarr", **FOUR_LAYERS)
@@ -387,6 +420,7 @@ def test_batch_runs_do_not_overlap(stack):
     assert stack.ending(first)["type"] == "COMPLETED"
 
 
+@pytest.mark.long
 def test_a_schedule_fires_with_the_date_in_its_own_time_zone(stack):
     schedules = f"/deployments/{stack.deployment(NIGHTLY)['id']}/schedules"
     # Prefect looks at new schedules every 5 s. Should it miss this start, the next one follows.
@@ -401,6 +435,7 @@ def test_a_schedule_fires_with_the_date_in_its_own_time_zone(stack):
     assert_product(stack.folder / "scheduled+0900.zarr")
 
 
+@pytest.mark.long
 def test_the_work_pool_route_runs(stack):
     shutil.copytree(ROOT / "deploy", stack.folder / "deploy")
     with stack.background(documented("deployment.md", "prefect worker start")):
@@ -415,6 +450,7 @@ def test_the_work_pool_route_runs(stack):
     assert nightly["parameter_openapi_schema"]["properties"]["scheme"]["description"]
 
 
+@pytest.mark.long
 def test_up_can_use_a_server_and_a_scheduler_that_it_leaves_running(stack, tmp_path):
     with Stack(tmp_path, "--prefect-api", stack.url, "--scheduler", stack.scheduler) as guest:
         assert (guest.url, guest.scheduler) == (stack.url, stack.scheduler)
@@ -443,23 +479,18 @@ def unschedule_nightly(stack):
     stack.api("PATCH", f"/deployments/{nightly['id']}", parameters={})
 
 
-def interrupt_halfway(stack, out):
+def interrupt_halfway(stack, deployment, out):
     with held_halfway(stack):
-        run = stack.submit(ON_DEMAND, out=out, **FOUR_LAYERS)
+        run = stack.submit(deployment, out=out, **FOUR_LAYERS)
         wait_until_halfway(stack, run)
         assert stack.stop(signal.SIGINT) == []
     return run
 
 
-def test_the_documented_schedule_is_set(stack):
-    schedule_nightly(stack)
-    unschedule_nightly(stack)
-
-
 @pytest.mark.long
 def test_a_restart_keeps_schedule_and_work(stack):
     schedule_nightly(stack)
-    run = interrupt_halfway(stack, "interrupted.zarr")
+    run = interrupt_halfway(stack, ON_DEMAND, "interrupted.zarr")
     stack.start()
     assert stack.state(run)["type"] == "CANCELLED"
     unschedule_nightly(stack)
@@ -470,6 +501,6 @@ def test_a_restart_keeps_schedule_and_work(stack):
 
 
 def test_ctrl_c_leaves_nothing(stack):
-    interrupt_halfway(stack, "last.zarr")
+    interrupt_halfway(stack, NIGHTLY, "last.zarr")
     assert stack.process.returncode == 0
     assert list(stack.temporary.iterdir()) == []
