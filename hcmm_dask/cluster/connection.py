@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import json
 import os
+import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,15 +15,20 @@ from distributed import Client, get_client
 
 from hcmm_dask.cluster.in_process import in_this_process
 from hcmm_dask.cluster.local import CONNECT_SECONDS, LocalWorkers
-from hcmm_dask.errors import ClusterError, InputError
+from hcmm_dask.errors import ClusterError, InputError, option
 from hcmm_dask.report.progress import logger
 from hcmm_dask.storage.credentials import redact
 
+# Dask makes a worker's client on first use, and two tasks at once would get it half connected.
+_finding_client = threading.Lock()
+_CONNECTING = "newly-created", "connecting"
+
 
 def default_cluster() -> Client | str | None:
-    """The current client, or else the scheduler that Dask's settings name."""
+    """Return the current client, or else the scheduler that Dask's settings name."""
     try:
-        found: Client | str | None = get_client()
+        with _finding_client:
+            found: Client | str | None = get_client()
     except ValueError:
         found = dask.config.get("scheduler-address", None)
     return found
@@ -29,10 +36,10 @@ def default_cluster() -> Client | str | None:
 
 @contextmanager
 def connected(client: object, workers: int | None = None, small: bool = False) -> Iterator[Client]:
-    """For a client, a cluster, an address, a scheduler file or None.
+    """Give a connected client for a client, a cluster, an address, a scheduler file or None.
 
-    Only what is opened here is closed. A cluster that has to be started gets so many `workers`,
-    or for a `small` job runs in this process.
+    Only what is opened here is closed. If a cluster has to be started, it gets the given number of
+    `workers`, or for a `small` job runs in this process.
     """
     client = default_cluster() if client is None else client
     if client is None and small and not dask.config.get("distributed.comm.require-encryption"):
@@ -52,7 +59,7 @@ def connected(client: object, workers: int | None = None, small: bool = False) -
 
 @contextmanager
 def cluster_for(scheduler: str | None, workers: int | None = None) -> Iterator[Client | str]:
-    """An address stays an address, so that every attempt connects afresh."""
+    """Give a cluster for several attempts at a job: a known one's address, or a new local one."""
     if known := scheduler or default_cluster():
         yield known
     else:
@@ -84,8 +91,9 @@ def _address_in(file: object) -> str:
 def _connect(target: object) -> Client:
     address = target if isinstance(target, str) else getattr(target, "scheduler_address", None)
     if not address:
+        shown = target if isinstance(target, str) else type(target).__name__
         raise InputError(
-            f"client is {target if isinstance(target, str) else type(target).__name__!r}; "
+            f"{option('client')} is {shown!r}; "
             "give a distributed.Client, a cluster or a scheduler's address"
         )
     try:
@@ -99,6 +107,9 @@ def _connect(target: object) -> Client:
 
 
 def _require_usable(client: Client) -> None:
+    deadline = time.monotonic() + CONNECT_SECONDS
+    while client.status in _CONNECTING and not client.asynchronous and time.monotonic() < deadline:
+        time.sleep(0.01)  # another thread is still connecting it
     if client.status != "running":
         raise ClusterError(f"the Dask client is {client.status}; pass a connected one")
     if client.asynchronous:

@@ -19,11 +19,13 @@ _NOWHERE = {"hcmm-backlog": 1}
 
 
 def seconds_per_thread() -> float:
-    """The work for which Dask would start one more thread."""
+    """Return the seconds of waiting work for which Dask would start one more thread."""
     return float(parse_timedelta(dask.config.get("distributed.adaptive.target-duration")))
 
 
 class Demand:
+    """A number of waiting tasks that makes an adaptive cluster grow to a chosen size."""
+
     def __init__(self, client: Client) -> None:
         self._client = client
         self._tasks: list[Future[Any]] = []
@@ -35,7 +37,7 @@ class Demand:
         return [str(task.key) for task in self._tasks]
 
     def ask_for(self, threads: int) -> None:
-        """In all, those that are there included."""
+        """Ask for this many threads in all, counting those that the cluster already has."""
         count = min(math.floor(threads * self._tasks_per_thread), _MOST_TASKS)
         while len(self._tasks) > count:
             self._tasks.pop().release()

@@ -5,36 +5,40 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Protocol, Self
+from dataclasses import dataclass, replace
+from typing import NoReturn, Protocol, Self
 
 from distributed import Client
 
 from hcmm_dask.cluster.demand import Demand, seconds_per_thread
 from hcmm_dask.cluster.graph import PinnedGraph
-from hcmm_dask.cluster.inbox import Answer, Inbox, News, WorkerSnapshot
-from hcmm_dask.cluster.roster import WorkerInfo, scheduler_of
+from hcmm_dask.cluster.inbox import Answer, Inbox, News
+from hcmm_dask.cluster.roster import Roster, WorkerInfo, scheduler_of
+from hcmm_dask.cluster.watchdog import Watchdog
 from hcmm_dask.dispatch import messages
 from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.messages import Audit, Ping, Start, Work
-from hcmm_dask.errors import ClusterError, CorruptDataError, HcmmError, InputError
+from hcmm_dask.errors import ClusterError, CorruptDataError, HcmmError, InputError, same_call
 from hcmm_dask.output.pieces import DiskFullError
 from hcmm_dask.report.recorder import Recorder
+from hcmm_dask.report.records import WorkerReport
 from hcmm_dask.worker.specs import Failure, TaskResult
 
 _LONGEST_WAIT = 0.25
 _PING_SECONDS = 0.2
 _RELEASE_SECONDS = 1.0
 _DEMAND_SECONDS, _FIRST_GROWTH = 1.0, 16
+_STARTING_SECONDS = 60.0  # the longest that importing this package may excuse a worker
 
 
 class ResultTracker(Protocol):
-    """Knows what tasks need, and what they have delivered."""
+    """The driver's side of a job's source and sink: what tasks need, and what they deliver."""
 
     def spec(self, work: Work, audited: TaskResult | None) -> object:
-        """What the graph needs to submit the work."""
+        """Return what the graph needs to submit the work. An audit gets the result to check."""
 
-    def keep(self, work: Work, result: TaskResult) -> None: ...
+    def keep(self, work: Work, result: TaskResult) -> None:
+        """Take in a result that the coordinator has decided to count."""
 
 
 @dataclass
@@ -46,32 +50,37 @@ class _Submitted:
     arrived: float = 0.0
 
 
+def _give_up(complaint: str) -> NoReturn:
+    raise ClusterError(f"{complaint}, and run {same_call()} again to resume")
+
+
 class Driver:
-    """Runs one coordinator after another on the same workspaces."""
+    """Runs one coordinator after another on the same workers, whose workspaces last throughout."""
 
     def __init__(
         self,
         client: Client,
         graph: PinnedGraph,
-        members: Mapping[str, WorkerInfo],
+        workers: Mapping[str, WorkerInfo],
         *,
         timeout: float,
         slowness: Mapping[str, float],
         began: float,
     ) -> None:
-        self._client, self._graph, self.members = client, graph, members
-        self._timeout, self._slowness, self._began = timeout, slowness, began
+        self._client, self._graph, self._running = client, graph, workers
+        self._slowness, self._began = slowness, began
         self._tasks: dict[int, _Submitted] = {}
         self._by_key: dict[str, int] = {}
-        self.last_error: HcmmError | None = None
-        self.last_progress = 0.0
-        self._leaving: list[str] = []
-        self.names: dict[str, str] = {}
-        self.recorder = Recorder()
+        self._released_keys: list[str] = []
         self._demand, self._next_demand = Demand(client), _DEMAND_SECONDS
+        self._joined_at: dict[str, float] = {}
+        self.joined: dict[str, WorkerInfo] = {}
+        """Every worker that has taken part, by address, as it was before it had any of our data."""
+        self.last_error: HcmmError | None = None
+        self.watchdog, self.recorder = Watchdog(timeout), Recorder()
 
     def __enter__(self) -> Self:
-        self._inbox = Inbox(self._client, self._graph.terms)
+        self._inbox = Inbox(self._client, self._graph.annotations)
         return self
 
     def __exit__(self, *error: object) -> None:
@@ -79,20 +88,25 @@ class Driver:
         # Releases travel in batches. Waiting a moment means that the cluster is clean on return.
         deadline = time.monotonic() + _RELEASE_SECONDS
         with suppress(OSError, RuntimeError, ClusterError):  # the scheduler may be gone
-            while time.monotonic() < deadline and any(self._states(self._leaving).values()):
+            while time.monotonic() < deadline and any(self._states(self._released_keys).values()):
                 time.sleep(0.002)
 
     @property
     def now(self) -> float:
+        """The seconds since the user's call began, which is the clock of every coordinator."""
         return time.monotonic() - self._began
 
+    @property
+    def names(self) -> dict[str, str]:
+        return {address: worker.name for address, worker in self.joined.items()}
+
     def post(self, call: Callable[[], None]) -> None:
-        """From any thread: have the driver's thread make this call between two events."""
+        """Have the driver's thread make this call between two events. Any thread may post."""
         self._inbox.post(call)
 
     def release(self) -> None:
         """Free the cluster of everything of ours."""
-        self._leaving += [*self._graph.workspace_keys, *self._by_key, *self._demand.keys]
+        self._released_keys += [*self._graph.workspace_keys, *self._by_key, *self._demand.keys]
         self._demand.close()
         self._by_key.clear()
         self._inbox.close()
@@ -103,59 +117,59 @@ class Driver:
         coordinator: Coordinator,
         tracker: ResultTracker,
         observe: Callable[[], None] = lambda: None,
+        on_stall: Callable[[str], None] = _give_up,
     ) -> None:
-        self.last_progress = self.now
-        events = self._membership_events({}, self.members)
-        while True:
-            self._tell(coordinator, tracker, events)
-            if coordinator.done:
-                break
-            self._require_progress(coordinator)
+        """Carry out a coordinator's instructions until it is done.
+
+        `observe` is called after every piece of news. `on_stall` is told why, for as long as the
+        job has been without progress for too long.
+        """
+        self.watchdog.reset(self.now)
+        self._tell(coordinator, tracker, self._membership_events({}, self._running))
+        while not coordinator.done:
+            self._require_scheduler()
+            if complaint := self.watchdog.complaint(self.now, coordinator.pool, self.last_error):
+                on_stall(complaint)
             self._show_backlog(coordinator)
             observe()
             alarm = coordinator.next_alarm
             wait = _LONGEST_WAIT if alarm is None else min(max(alarm - self.now, 0), _LONGEST_WAIT)
-            events = self._events(self._inbox.get(wait))
+            self._tell(coordinator, tracker, self._events(self._inbox.get(wait)))
         self._await_pings(coordinator, tracker)
         self.recorder.round_ended(coordinator.pool)
         for attempt in list(self._tasks):
             self._inbox.release(self._pop(attempt).key)
 
-    def _tell(
-        self, coordinator: Coordinator, tracker: ResultTracker, events: list[messages.Event]
-    ) -> None:
-        for event in events or [messages.Tick()]:
-            for instruction in coordinator.handle(event, self.now):
-                self._follow(instruction, tracker, coordinator)
+    def worker_reports(self, coordinator: Coordinator) -> tuple[WorkerReport, ...]:
+        """Describe each worker's part in the job so far, without blaming one that is starting."""
+        reports = self.recorder.workers(coordinator.pool, self.names)
+        return tuple(
+            replace(one, trouble=None) if self._is_starting(one, coordinator) else one
+            for one in reports
+        )
 
-    def _show_backlog(self, coordinator: Coordinator) -> None:
-        if self.now < self._next_demand:
-            return
-        self._next_demand = self.now + _DEMAND_SECONDS
-        present = sum(member.threads for member in self.members.values())
-        lacking = coordinator.threads_lacking(seconds_per_thread())
-        # A fixed cluster gains nothing from these tasks, so they come a few at a time.
-        self._demand.ask_for(lacking and present + min(lacking, 3 * present + _FIRST_GROWTH))
+    def _is_starting(self, report: WorkerReport, coordinator: Coordinator) -> bool:
+        """Tell a worker that is still importing from a frozen one, by its heartbeats."""
+        address, latest = report.address, self._running.get(report.address)
+        if report.trouble != "unresponsive" or report.shares or latest is None or latest.silent:
+            return False
+        if self.now > self._joined_at[address] + _STARTING_SECONDS:
+            return False
+        if coordinator.policy.pinned:  # it lasts long enough for missed heartbeats to show
+            return True
+        has_beaten = latest.last_heartbeat > self.joined[address].last_heartbeat
+        return has_beaten and not self._graph.has_opened(address)
 
-    def _await_pings(self, coordinator: Coordinator, tracker: ResultTracker) -> None:
-        """Give workers in doubt a moment to answer their pings, or the report would blame them."""
-        doubted = [worker for worker in coordinator.pool.workers.values() if worker.in_doubt]
-        deadline = self.now + _PING_SECONDS
-        while doubted and self.now < deadline:
-            if doubted[-1].in_doubt:
-                news = self._inbox.get(max(deadline - self.now, 0))
-                if isinstance(news, Answer):
-                    self._tell(coordinator, tracker, self._events(news))
-            else:
-                doubted.pop()
+    # From news to events
 
     def _events(self, news: News | None) -> list[messages.Event]:
         if callable(news):
             news()
             return []
-        if isinstance(news, WorkerSnapshot):
-            before, self.members = self.members, news.members
-            return self._membership_events(before, news.members)
+        if isinstance(news, Roster):
+            self.watchdog.see(news, self.now)
+            before, self._running = self._running, news.running
+            return self._membership_events(before, news.running)
         if news is None or news.key not in self._by_key:
             return []
         attempt = self._by_key.pop(news.key)
@@ -166,33 +180,43 @@ class Driver:
         if isinstance(submitted.start.work, Ping | Audit):
             self._record_kept(self._pop(attempt))
         if not isinstance(submitted.start.work, Ping):
-            self.last_progress = self.now
+            self.watchdog.reset(self.now)
         return [messages.Finished(attempt, news.outcome.spent, news.outcome.passed)]
 
     def _membership_events(
         self, before: Mapping[str, WorkerInfo], after: Mapping[str, WorkerInfo]
     ) -> list[messages.Event]:
         gone = [address for address in before if address not in after]
-        new = {address: member for address, member in after.items() if address not in before}
+        new = {address: worker for address, worker in after.items() if address not in before}
         for address in gone:
             self._graph.forget(address)
-        self.names.update({address: member.name for address, member in new.items()})
-        new_workers = tuple(
-            messages.NewWorker(address, member.threads, self._slowness.get(member.name, 1.0))
-            for address, member in new.items()
+        for address, worker in new.items():
+            self.joined.setdefault(address, worker)
+            self._joined_at.setdefault(address, self.now)
+        newcomers = tuple(
+            messages.NewWorker(address, worker.threads, self._slowness.get(worker.name, 1.0))
+            for address, worker in new.items()
         )
-        return [*map(messages.Left, gone), *([messages.Joined(new_workers)] if new else [])]
+        return [*map(messages.Left, gone), *([messages.Joined(newcomers)] if new else [])]
 
     def _failed(self, submitted: _Submitted, failure: Failure) -> messages.Failed:
         error = failure.error
         if isinstance(error, InputError | DiskFullError):
             raise error
-        if isinstance(error, ClusterError):  # its workspace may be what was lost
-            self._graph.forget(submitted.start.worker)
+        self._graph.forget_if_broken(submitted.start.worker)
         self.last_error = error
         self.recorder.task(submitted.start, submitted.time, self.now, "failed")
         attempt, corrupt = submitted.start.attempt, isinstance(error, CorruptDataError)
         return messages.Failed(attempt, str(error), corrupt, failure.unfit, failure.lost)
+
+    # From instructions to Dask
+
+    def _tell(
+        self, coordinator: Coordinator, tracker: ResultTracker, events: list[messages.Event]
+    ) -> None:
+        for event in events or [messages.Tick()]:
+            for instruction in coordinator.handle(event, self.now):
+                self._follow(instruction, tracker, coordinator)
 
     def _follow(
         self, instruction: messages.Instruction, tracker: ResultTracker, coordinator: Coordinator
@@ -201,6 +225,8 @@ class Driver:
             case Start(attempt=attempt, worker=worker, work=work):
                 audited = self._tasks[work.attempt].result if isinstance(work, Audit) else None
                 wanted = not coordinator.done or coordinator.pool.workers[worker].in_doubt
+                # Where several workers left together, the coordinator hears of one at a time.
+                wanted &= worker in self._running
                 key = self._submit(instruction, tracker.spec(work, audited)) if wanted else ""
                 self._tasks[attempt] = _Submitted(instruction, key, self.now)
             case messages.Stop(attempt=attempt, started=started):
@@ -217,7 +243,7 @@ class Driver:
             case messages.GiveUp(reason=reason, blames_data=blames_data):
                 if blames_data and self.last_error is not None:
                     raise self.last_error
-                raise ClusterError(f"{reason}; run the same call on other workers to resume")
+                raise ClusterError(f"{reason}; run {same_call()} on other workers to resume")
 
     def _submit(self, start: Start, spec: object) -> str:
         self._require_scheduler()
@@ -238,22 +264,36 @@ class Driver:
         stop = max(start, submitted.arrived - result.upload_seconds)
         self.recorder.task(submitted.start, start, stop, "kept", result.encode_seconds)
 
-    def _require_progress(self, coordinator: Coordinator) -> None:
-        self._require_scheduler()
-        if self.now - self.last_progress > self._timeout:
-            pool = coordinator.pool
-            last = f"; the last failure was: {self.last_error}" if self.last_error else ""
-            raise ClusterError(
-                f"no task has finished for timeout={self._timeout:g} s, with "
-                f"{len(pool.present)} of {len(pool.workers)} workers still connected{last}; mend "
-                "the cluster or raise timeout, and run the same call again to resume"
-            )
+    def _show_backlog(self, coordinator: Coordinator) -> None:
+        """Ask an adaptive cluster for the threads that the job lacks, once a second."""
+        if self.now < self._next_demand:
+            return
+        self._next_demand = self.now + _DEMAND_SECONDS
+        present = sum(worker.threads for worker in self._running.values())
+        lacking = max(
+            coordinator.threads_lacking(seconds_per_thread()),
+            coordinator.policy.threads_wanted - present,
+        )
+        # A fixed cluster gains nothing from these tasks, so they come a few at a time.
+        self._demand.ask_for(lacking and present + min(lacking, 3 * present + _FIRST_GROWTH))
+
+    def _await_pings(self, coordinator: Coordinator, tracker: ResultTracker) -> None:
+        """Give workers in doubt a moment to answer their pings, or the report would blame them."""
+        doubted = [worker for worker in coordinator.pool.workers.values() if worker.in_doubt]
+        deadline = self.now + _PING_SECONDS
+        while doubted and self.now < deadline:
+            if doubted[-1].in_doubt:
+                news = self._inbox.get(max(deadline - self.now, 0))
+                if isinstance(news, Answer):
+                    self._tell(coordinator, tracker, self._events(news))
+            else:
+                doubted.pop()
 
     def _require_scheduler(self) -> None:
         if self._client.status != "running":
             raise ClusterError(
                 "the connection to the Dask scheduler was lost; "
-                "connect again and run the same call to resume"
+                f"connect again and run {same_call()} to resume"
             )
 
     def _states(self, keys: list[str]) -> dict[str, str | None]:

@@ -10,9 +10,9 @@ from typing import Any
 import dask
 from distributed import Client, Future
 
+from hcmm_dask.cluster.annotations import Annotations
 from hcmm_dask.cluster.sealed import sealed
-from hcmm_dask.cluster.terms import Terms
-from hcmm_dask.dispatch.messages import Add, Decode, Multiply, Ping, Survey, Unpack
+from hcmm_dask.dispatch.messages import Multiply
 from hcmm_dask.planning.axis import even_spans
 from hcmm_dask.worker import nodes
 from hcmm_dask.worker.specs import JobSpec, TaskSpec
@@ -20,14 +20,19 @@ from hcmm_dask.worker.workspace import Workspace
 
 
 class PinnedGraph(ABC):
-    """Every node depends on its worker's workspace, which the call `opening` makes."""
+    """Submits each task to one chosen worker, where it depends on that worker's workspace.
+
+    A workspace is what a worker keeps between the tasks of a job. `opening` is the function that
+    makes one, followed by its arguments.
+    """
 
     _seniority = 0.0
-    """Added to the priority of every node but the workspace."""
+    """This is added to the priority of every node but the workspace."""
 
-    def __init__(self, client: Client, terms: Terms, *opening: Any) -> None:
-        self._client, self.terms, self._opening = client, terms, sealed(*opening)
+    def __init__(self, client: Client, annotations: Annotations, *opening: Any) -> None:
+        self._client, self.annotations, self._opening = client, annotations, sealed(*opening)
         self._workspaces: dict[str, Future[Any]] = {}
+        self._opened: set[str] = set()
         self._token, self._submitted = uuid.uuid4().hex, 0
 
     @property
@@ -36,10 +41,23 @@ class PinnedGraph(ABC):
 
     @abstractmethod
     def submit(self, worker: str, spec: Any) -> Future[Any]:
-        """The future of the last node. Releasing it releases them all."""
+        """Submit an attempt's nodes and return the last, whose release releases them all."""
+
+    def has_opened(self, worker: str) -> bool:
+        """Whether a worker has ever got as far as making its workspace."""
+        if worker in self._workspaces and self._workspaces[worker].status == "finished":
+            self._opened.add(worker)
+        return worker in self._opened
+
+    def forget_if_broken(self, worker: str) -> None:
+        """Release a worker's workspace if it has failed itself, and not just a task on it."""
+        workspace = self._workspaces.get(worker)
+        if workspace is not None and workspace.status not in ("pending", "finished"):
+            self.forget(worker)
 
     def forget(self, worker: str) -> None:
         """Release a worker's workspace. It gets a new one with its next task."""
+        self.has_opened(worker)
         if (workspace := self._workspaces.pop(worker, None)) is not None:
             workspace.release()
 
@@ -62,15 +80,15 @@ class PinnedGraph(ABC):
                 *arguments,
                 key=f"{name}-{self._submitted}-{self._token}",
                 workers=[worker],
-                resources=None if name == "hold" else dict(self.terms.resources),
-                priority=self.terms.priority + (name != "workspace") * self._seniority,
+                resources=None if name == "hold" else dict(self.annotations.resources),
+                priority=self.annotations.priority + (name != "workspace") * self._seniority,
                 fifo_timeout=0,  # run in the order submitted
             )
         return future
 
 
 class Graph(PinnedGraph):
-    """Of a product from storage to storage."""
+    """The nodes of a product that goes from storage to storage."""
 
     # Dask would put each node behind all that others have submitted since the job began. So only
     # the workspace waits its turn, and the nodes that depend on it then keep that place in line.
@@ -79,32 +97,20 @@ class Graph(PinnedGraph):
     def __init__(
         self,
         client: Client,
-        terms: Terms,
+        annotations: Annotations,
         job: JobSpec,
         context: Callable[..., Any],
         encoded_bytes: int,
     ) -> None:
-        super().__init__(client, terms, Workspace, job, context)
+        super().__init__(client, annotations, Workspace, job, context)
         self._job, self._encoded_bytes = job, encoded_bytes
 
     def submit(self, worker: str, spec: TaskSpec) -> Future[Any]:
-        work, common = spec.work, (self._workspace(worker), spec)
-        match work:
-            case Ping():
-                return self._node("ping", worker, nodes.ping, common[0])
-            case Multiply() if work.share.plain:
-                return self._node("multiply", worker, nodes.multiply, *common)
-            case Multiply():
-                return self._coded_share(worker, *common)
-            case Decode():
-                return self._node("decode", worker, nodes.decode, *common)
-            case Add():
-                return self._node("add", worker, nodes.add, *common)
-            case Survey():
-                return self._node("survey", worker, nodes.survey, *common)
-            case Unpack():
-                return self._node("unpack", worker, nodes.unpack, *common)
-        return self._node("check", worker, nodes.check, *common)
+        workspace = self._workspace(worker)
+        if isinstance(spec.work, Multiply) and not spec.work.share.plain:
+            return self._coded_share(worker, workspace, spec)
+        name, function = nodes.node_for(spec)
+        return self._node(name, worker, function, workspace, spec)
 
     def _coded_share(self, worker: str, workspace: Future[Any], spec: TaskSpec) -> Future[Any]:
         """Each encode waits for the multiply before it, so one stretch is in memory at a time."""

@@ -10,8 +10,8 @@ from typing import Any
 
 from distributed import Client, Future, as_completed
 
-from hcmm_dask.cluster.roster import WorkerInfo, running_workers, scheduler_of
-from hcmm_dask.cluster.terms import Terms
+from hcmm_dask.cluster.annotations import Annotations
+from hcmm_dask.cluster.roster import Roster, fetch_roster, scheduler_of
 from hcmm_dask.errors import ClusterError
 from hcmm_dask.worker.specs import Failure, TaskResult
 
@@ -21,22 +21,22 @@ _SECONDS_PER_WORKER = 2e-3  # keeps polling to a small part of the scheduler's t
 
 @dataclass(frozen=True)
 class Answer:
+    """How the task with this key ended."""
+
     key: str
     outcome: TaskResult | Failure
 
 
-@dataclass(frozen=True)
-class WorkerSnapshot:
-    members: dict[str, WorkerInfo]
-
-
-News = Answer | WorkerSnapshot | Callable[[], None]
+News = Answer | Roster | Callable[[], None]
+"""A task's end, the latest list of workers, or a call that another thread has posted."""
 
 
 class Inbox:
-    def __init__(self, client: Client, terms: Terms) -> None:
+    """One queue of all that the driver has to react to. Its public methods suit any thread."""
+
+    def __init__(self, client: Client, annotations: Annotations) -> None:
         assert client.loop is not None
-        self._client, self._loop, self._terms = client, client.loop, terms
+        self._client, self._loop, self._annotations = client, client.loop, annotations
         self._news: queue.SimpleQueue[News] = queue.SimpleQueue()
         self._completed = as_completed(loop=client.loop)
         self._added = asyncio.Event()
@@ -52,7 +52,7 @@ class Inbox:
         self._loop.add_callback(self._added.set)
 
     def release(self, key: str) -> None:
-        """Release and never cancel: cancelling a chain of nodes can drop the client."""
+        """Give up a task. It is not cancelled, since cancelling a chain can drop the client."""
         self._loop.add_callback(self._release, key)
 
     def post(self, call: Callable[[], None]) -> None:
@@ -117,11 +117,11 @@ class Inbox:
         return Failure(ClusterError("a task was lost or cancelled"), lost=True)
 
     async def _poll_workers(self) -> None:
-        members: dict[str, WorkerInfo] = {}
+        roster = Roster()
         while True:
-            await asyncio.sleep(max(_POLL_SECONDS, _SECONDS_PER_WORKER * len(members)))
+            await asyncio.sleep(max(_POLL_SECONDS, _SECONDS_PER_WORKER * len(roster.running)))
             try:
-                members = await running_workers(self._client, self._terms)
+                roster = await fetch_roster(self._client, self._annotations)
             except (ClusterError, OSError):
                 continue  # the driver notices a client that has lost its scheduler for good
-            self._news.put(WorkerSnapshot(members))
+            self._news.put(roster)

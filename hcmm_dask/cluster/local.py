@@ -19,9 +19,9 @@ from distributed import Client, LocalCluster
 from distributed.deploy.utils import nprocesses_nthreads
 from distributed.system import MEMORY_LIMIT
 
+from hcmm_dask.cluster.annotations import Annotations
 from hcmm_dask.cluster.roster import WorkerInfo, current_workers
-from hcmm_dask.cluster.terms import Terms
-from hcmm_dask.errors import ClusterError
+from hcmm_dask.errors import ClusterError, option
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 10
@@ -47,20 +47,20 @@ class LocalWorkers:
         dashboard_port: int | None = None,
         environment: Mapping[str, str] | None = None,
     ) -> None:
-        """A `dashboard_port` of 0 takes any free one, and None serves no dashboard."""
+        """A `dashboard_port` of 0 takes any free port, and None serves no dashboard."""
         self._count = workers or nprocesses_nthreads()[0]
         self._threads = threads or max(1, CPU_COUNT // self._count)
         self._memory_limit = memory_limit or MEMORY_LIMIT // self._count
         self._dashboard_port = dashboard_port
         self._environment = {**os.environ, **_ONE_BLAS_THREAD, **(environment or {})}
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
-        """By worker name."""
+        """The process of each worker, by the worker's name."""
 
     def __enter__(self) -> Self:
         if dask.config.get("distributed.comm.require-encryption"):
             raise ClusterError(
                 "Dask's settings have require-encryption, but the local cluster that would be "
-                "started has no TLS; start a cluster that has, and pass it as client="
+                f"started has no TLS; start one that has, and pass it as {option('client', ...)}"
             )
         with ExitStack() as stack:
             self._scratch = stack.enter_context(
@@ -131,11 +131,13 @@ class LocalWorkers:
                 if name in waiting and (process.poll() is not None or time.monotonic() > deadline):
                     with open(self._log(name), errors="replace") as log:  # noqa: PTH123
                         last = log.read().strip().rpartition("\n")[2]
-                    raise ClusterError(f"a local worker did not start ({last}); pass client=")
+                    raise ClusterError(
+                        f"a local worker did not start ({last}); pass {option('client', ...)}"
+                    )
             time.sleep(0.05)
 
     def members(self) -> dict[str, WorkerInfo]:
-        return current_workers(self.client, CONNECT_SECONDS, Terms())
+        return current_workers(self.client, CONNECT_SECONDS, Annotations())
 
     def _log(self, name: str) -> str:
         return f"{self._scratch}/{name.encode().hex()}.log"
@@ -152,12 +154,12 @@ class LocalWorkers:
 
 
 def _same_modules() -> str:
-    """Code that lets a worker import the caller's modules, last so that none hides Python's own."""
+    """Return code that lets a worker import the caller's modules, after Python's own."""
     folders = [str(Path(folder).absolute()) for folder in (*sys.path, "")]
     return f"import sys; sys.path += [one for one in {folders!a} if one not in sys.path]"
 
 
 def default_workers() -> list[WorkerInfo]:
-    """The workers that `LocalWorkers()` would start."""
+    """Describe the workers that `LocalWorkers()` would start."""
     count = nprocesses_nthreads()[0]
     return [WorkerInfo("", max(1, CPU_COUNT // count), MEMORY_LIMIT // count)] * count

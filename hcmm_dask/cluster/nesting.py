@@ -12,7 +12,7 @@ from hcmm_dask.internals import occupies_a_worker_thread
 
 @contextmanager
 def outside_thread_pool() -> Iterator[None]:
-    """A task that waits for our tasks must not keep the thread that they need."""
+    """Leave the worker's thread pool if the caller is a task, whose thread ours may need."""
     if not occupies_a_worker_thread():
         yield
         return

@@ -20,9 +20,10 @@ _FIRST_ANSWER_SECONDS, _LATER_ANSWER_SECONDS = 10.0, 1.0
 def probe(
     client: Client, timeout: float, call: tuple[Any, ...], alike: Callable[[str], Hashable] = str
 ) -> dict[str, BaseException | None]:
-    """What `call` raised on each worker, by address. None stands for nothing, or for no answer.
+    """Run `call`, a function and its arguments, on each worker and return what it raised there.
 
-    One success answers for all the workers that `alike` makes the same of.
+    None stands for success, or for no answer. Workers whose addresses `alike` maps to the same
+    value need only one success between them.
     """
     asked = {
         address: client.submit(*call, key=f"probe-{uuid.uuid4().hex}", workers=[address])
@@ -48,7 +49,7 @@ def probe(
 
 
 def workers_with_package(client: Client, timeout: float) -> list[str] | None:
-    """None if that is all of them."""
+    """Return the addresses of the workers that can import this package, or None if all can."""
     errors = probe(client, timeout, sealed(_nothing))
     able = [address for address, error in errors.items() if error is None]
     if not able and errors:

@@ -17,6 +17,8 @@ from hcmm_dask.release import RELEASE, require
 
 
 class _Call:
+    """An object that makes a call when it is unpickled."""
+
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
         self._call = function, arguments
 
@@ -25,6 +27,6 @@ class _Call:
 
 
 def sealed(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[[bytes], Any], bytes]:
-    """A function and its argument that make the call, or fail as an ordinary task does."""
+    """Wrap a call as a function and an argument that any worker can unpickle and run as a task."""
     in_order = _Call(require, (RELEASE,)), _Call(function, arguments)
     return pickle.loads, cloudpickle.dumps(_Call(operator.getitem, (in_order, 1)))

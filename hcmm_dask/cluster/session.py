@@ -10,18 +10,23 @@ from typing import Any
 
 from distributed import Client
 
+from hcmm_dask.cluster.annotations import Annotations
 from hcmm_dask.cluster.connection import connected
 from hcmm_dask.cluster.demand import seconds_per_thread
 from hcmm_dask.cluster.driver import Driver
 from hcmm_dask.cluster.graph import PinnedGraph
-from hcmm_dask.cluster.roster import WorkerInfo, resources_of, wait_for_workers
-from hcmm_dask.cluster.terms import Terms
+from hcmm_dask.cluster.roster import (
+    MEMORY_SECONDS,
+    WorkerInfo,
+    out_of_memory,
+    resources_of,
+    wait_for_workers,
+)
 from hcmm_dask.errors import ClusterError
 from hcmm_dask.internals import adaptive_maximum
 from hcmm_dask.operands.request import Request
 from hcmm_dask.options import Options
 from hcmm_dask.planning.costs import tile_seconds
-from hcmm_dask.planning.plan import format_size
 from hcmm_dask.planning.planner import ExecutionPlan, make_plan
 from hcmm_dask.planning.problem import FIXED_SCHEMES, Destination, Problem, Resources
 from hcmm_dask.planning.rates import Rates
@@ -29,36 +34,46 @@ from hcmm_dask.report.history import load_history
 from hcmm_dask.report.report import Report
 from hcmm_dask.worker.context import TaskContext
 
-HEARTBEAT_SECONDS = 6.0
-"""A worker's memory is known from its heartbeats, so what was just freed may take this long."""
 _COMPANY_OF_A_LONE_WORKER = 4
 
 
 class Session:
+    """A connection to a cluster, through which jobs are planned and driven."""
+
     def __init__(self, client: Client, context: Callable[..., Any] = TaskContext) -> None:
         """`context` makes each task's `TaskContext`, on its worker."""
         self.client, self.context = client, context
-        self.rates, self.terms = Rates(), Terms.current()
+        self.rates, self.annotations = Rates(), Annotations.current()
         self.workers: dict[str, WorkerInfo] = {}
-        """By address, as `resources` last found them."""
+        """The running workers by address, as `resources` last found them."""
         self.slowness: dict[str, float] = {}
-        """By name: a worker's time for a task over the median worker's."""
+        """Each worker's time for a task over the median worker's, by its name."""
 
     @classmethod
     @contextmanager
     def open(
         cls, client: object, workers: int | None = None, small: bool = False
     ) -> Iterator[Session]:
-        """For a session, or anything that `connected` takes. Only what is opened is closed."""
+        """Give the session `client`, or a new one for anything that `connected` takes."""
         if isinstance(client, Session):
             yield client
         else:
             with connected(client, workers, small) as own:
                 yield cls(own)
 
+    @property
+    def terms(self) -> Annotations:
+        return self.annotations
+
+    @property
+    def most_workers(self) -> float:
+        """The number of workers up to which the cluster grows by itself, or 0 if it does not."""
+        restricted = self.annotations.workers
+        return 0 if restricted else adaptive_maximum(self.client.cluster)
+
     def resources(self, timeout: float) -> Resources:
-        """Once there is a worker."""
-        self.workers = wait_for_workers(self.client, timeout, self.terms)
+        """Wait until the cluster has a worker, and sum up those that it then has."""
+        self.workers = wait_for_workers(self.client, timeout, self.annotations)
         return resources_of(self.workers.values())
 
     def plan(self, request: Request, destination: Destination) -> ExecutionPlan:
@@ -68,12 +83,12 @@ class Session:
         return make_plan(problem, resources, request.strategy)
 
     def await_profile(self, plan: ExecutionPlan, options: Options) -> None:
-        """A fixed scheme waits for the workers that its user planned on."""
+        """Under a fixed scheme, wait for the workers that its user has planned on."""
         if plan.scheme in FIXED_SCHEMES and plan.profile and (options.workers or options.profile):
             tiles = sum(plan.profile) if plan.scheme == "sum-rate" else max(plan.profile)
-            coming = resources_of(self.workers.values(), self._announced(options)).lanes
+            coming = resources_of(self.workers.values(), self.announced(options)).lanes
             needed = min(-(-tiles // plan.shares_per_lane), coming)
-            self.workers = wait_for_workers(self.client, options.timeout, self.terms, needed)
+            self.workers = wait_for_workers(self.client, options.timeout, self.annotations, needed)
 
     def driver(self, graph: PinnedGraph, options: Options, began: float) -> Driver:
         slowness = self.slowness | dict(options.history.slowness)
@@ -87,33 +102,29 @@ class Session:
         )
 
     def learn(self, report: Report) -> None:
+        """Remember the workers' speeds in a finished job, for the next one."""
         self.slowness |= load_history(report).slowness
 
     def _require_room(self, timeout: float) -> None:
-        deadline = time.monotonic() + min(timeout, HEARTBEAT_SECONDS)
+        deadline = time.monotonic() + min(timeout, MEMORY_SECONDS)
         while self.resources(timeout) and all(one.is_full for one in self.workers.values()):
             if time.monotonic() > deadline:
-                one = min(self.workers.values(), key=lambda one: one.memory_used)
-                raise ClusterError(
-                    f"no worker has free memory: {one.name} uses {format_size(one.memory_used)} "
-                    f"of {format_size(one.memory_limit or 0)}, and Dask pauses it at 80%; release "
-                    "other data or add workers"
-                )
+                raise ClusterError(out_of_memory(self.workers.values()))
             time.sleep(0.25)
 
-    def _announced(self, options: Options) -> int:
-        """The workers that the user, or else the cluster's manager, says there will be."""
-        if options.workers or self.terms.workers or self.terms.resources:
+    def announced(self, options: Options) -> int:
+        """Return how many workers the user, or else the cluster's manager, says there will be."""
+        if options.workers or self.annotations.workers or self.annotations.resources:
             return options.workers or 0
         return len(getattr(self.client.cluster, "plan", ()))
 
     def _expected(self, problem: Problem, options: Options) -> int:
-        """A long job leaves room for more, where the cluster adapts or has only just begun."""
-        announced, present = self._announced(options), resources_of(self.workers.values())
+        """Return how many workers to plan for, which for a long job may be more than announced."""
+        announced, present = self.announced(options), resources_of(self.workers.values())
         if options.workers or options.scheme in FIXED_SCHEMES:
             return announced
         lone = present.workers == 1 and not announced
-        most = adaptive_maximum(self.client.cluster) or lone * _COMPANY_OF_A_LONE_WORKER
+        most = self.most_workers or lone * _COMPANY_OF_A_LONE_WORKER
         sizes = max(1, problem.left.size), max(1, problem.columns.size), max(1, problem.depth)
         seconds = tile_seconds(problem, *sizes)
         return max(announced, int(min(most, seconds / seconds_per_thread() / present.threads)))

@@ -41,23 +41,26 @@ class Share:
 
 @dataclass(frozen=True)
 class Code:
+    """An erasure code, which gives any number of shares for a layer of any shape."""
+
     name: CodeName
     planned_shares: int = 0
     """How many shares a layer is expected to have, if more than its tiles."""
 
     @property
     def systematic(self) -> bool:
+        """Whether a layer's first shares are its tiles themselves."""
         return self.name == "khatri-rao"
 
     def share(self, layer: int, index: int, grid: Grid) -> Share:
-        """Share number `index` of a layer. There is one for every index."""
+        """Return share number `index` of a layer. There is one for every index."""
         if self.systematic and index < grid.tiles:
             row, column = divmod(index, grid.columns)
             return Share(layer, index, (row,), (column,), plain=True)
         return Share(layer, index, range(grid.rows), range(grid.columns), plain=False)
 
     def coefficients(self, share: Share, grid: Grid) -> tuple[Vector, Vector]:
-        """Unit vectors over the whole grid, zero outside the blocks of a coded share."""
+        """Return a coded share's a and b, as unit vectors that are zero outside its blocks."""
         a, b = self._unscaled(share.index, grid)
         return _unit(a, share.rows), _unit(b, share.columns)
 
@@ -97,7 +100,7 @@ class FrameCode(Code):
 
 
 def _chebyshev_angle(index: int, points: int) -> float:
-    """arccos of a Chebyshev point, in an order that spreads neighbouring indices out."""
+    """Return the arccos of a Chebyshev point, in an order that spreads neighbouring indices out."""
     if index >= points:
         return math.pi * (index * _GOLDEN % 1)
     stride = round(points * _GOLDEN)

@@ -38,7 +38,7 @@ class LayerInputs:
     load_share: Callable[[Share], CodedShare]
     load_tile: Callable[[int], Array]
     compute: Callable[[int, slice, slice], Array]
-    """Some rows and columns of a tile, straight from the operands."""
+    """Computes some rows and columns of a tile, straight from the operands."""
 
 
 def decode(
@@ -46,7 +46,16 @@ def decode(
 ) -> Iterator[tuple[int, Array]]:
     """Yield the number and the values of each missing tile."""
     scales = _AgreedScales()
-    scaled = _combine(recipe, inputs, scales, widest(precision.coded))
+
+    def load(term: Share | int, slot: Array) -> None:
+        if isinstance(term, Share):
+            coded = inputs.load_share(term)
+            scales.learn(term, coded)
+            slot[...] = coded.values
+        else:
+            _scale_known(slot, inputs.load_tile(term), *scales.of_tile(term, inputs))
+
+    scaled = combine(recipe, inputs.share_shape, widest(precision.coded), load)
     for tile, padded in zip(recipe.missing, scaled, strict=True):
         if scales.disputed:
             yield tile, inputs.compute(tile, slice(None), slice(None))
@@ -87,28 +96,31 @@ class _AgreedScales:
         return self._rows[row][:height], self._columns[column][:width]
 
 
-def _combine(
-    recipe: Recipe, inputs: LayerInputs, scales: _AgreedScales, dtype: np.dtype[Any]
+def combine(
+    recipe: Recipe,
+    shape: tuple[int, int],
+    dtype: np.dtype[Any],
+    load: Callable[[Share | int, Array], None],
 ) -> Array:
+    """Return a recipe's missing tiles, still scaled and padded to `shape`.
+
+    `load` puts a coded share, or the known tile with a given number, into the array that it is
+    given, scaled as it entered the code. `dtype` is float64 or complex128.
+    """
     terms: list[Share | int] = [*recipe.coded, *recipe.known]
-    scaled = np.zeros((len(recipe.missing), *inputs.share_shape), dtype)
+    scaled = np.zeros((len(recipe.missing), *shape), dtype)
     batch = max(1, min(len(terms), STACK_BYTES // max(scaled[0].nbytes, 1)))
-    stack = np.empty((batch, *inputs.share_shape), dtype)
+    stack = np.empty((batch, *shape), dtype)
     for start in range(0, len(terms), batch):
         for slot, term in zip(stack, terms[start : start + batch], strict=False):
-            if isinstance(term, Share):
-                coded = inputs.load_share(term)
-                scales.learn(term, coded)
-                slot[...] = coded.values
-            else:
-                _scale_known(slot, inputs.load_tile(term), *scales.of_tile(term, inputs))
+            load(term, slot)
         weights = recipe.weights[:, start : start + batch]
         multiply_into(_flat(scaled), weights, _flat(stack[: weights.shape[1]]).T, add=True)
     return scaled
 
 
 def _flat(tiles: Array) -> Array:
-    """One real row a tile: the weights are real, so complex values need no complex product."""
+    """View each tile as one row of reals. The weights are real, so no complex product is needed."""
     return tiles.reshape(len(tiles), tiles[0].size).view(np.float64)
 
 

@@ -18,11 +18,11 @@ from hcmm_dask.numerics.precision import Precision
 Exponents = NDArray[np.int16]
 
 ZERO = 10_000
-"""All zeros, or padding. Its entries of the product are exactly zero."""
+"""Marks a row of zeros or of padding. Its entries of the product are exactly zero."""
 HAS_NAN = 10_001
-"""Its entries of the product are all NaN."""
+"""Marks a row with a NaN. Its entries of the product are all NaN."""
 IRREGULAR = 10_002
-"""Holds Inf, or is so large or small that its entries have to be computed directly."""
+"""Marks a row with Inf, or so large or small that its entries have to be computed directly."""
 
 # Workers must round a norm to the same exponent. Norms of exactly 2**n are common and differ in
 # the last bit between machines, so the boundaries are put where no real data lies.
@@ -65,7 +65,7 @@ class RowNorms:
 
 
 def widest_exponent(precision: Precision) -> int:
-    """The largest |exponent| of a row that may be mixed with others."""
+    """Return the largest |exponent| of a row that may be mixed with others."""
     if precision.exact:
         # Decoded integers are rounded, which is right while the error stays below one half.
         return math.floor(math.log2(0.2 / precision.tolerance) / 2)
@@ -74,13 +74,13 @@ def widest_exponent(precision: Precision) -> int:
 
 
 def factors(exponents: Exponents) -> NDArray[np.float64]:
-    """What each row is multiplied by: zero for those that stay out of the code."""
+    """Return what each row is multiplied by, which is zero for those that stay out of the code."""
     regular = exponents < ZERO
     return np.where(regular, np.ldexp(1.0, -np.where(regular, exponents, 0)), 0.0)
 
 
 def inverse_factors(exponents: Exponents) -> NDArray[np.float64]:
-    """Undoes `factors`, and restores the rows that are all zero or all NaN."""
+    """Return the factors that undo `factors`, and restore the rows of zeros and of NaN."""
     inverse = factors(np.where(exponents < ZERO, -exponents, exponents))
     return np.where(exponents == HAS_NAN, np.nan, inverse)
 

@@ -17,7 +17,7 @@ ERROR_FACTOR = 25
 
 @dataclass(frozen=True)
 class Recipe:
-    """missing tiles = weights @ (coded shares, then known tiles), all scaled."""
+    """A decode: the missing tiles are `weights` times the coded shares and then the known tiles."""
 
     missing: tuple[int, ...]
     coded: tuple[Share, ...]
@@ -30,12 +30,12 @@ class Recipe:
     condition: float
 
     def error_bound(self, eps: float) -> float:
-        """In units of ‖aᵢ‖·‖bⱼ‖, for inputs computed with the machine epsilon `eps`."""
+        """Bound the error in units of ‖aᵢ‖·‖bⱼ‖, for inputs with the machine epsilon `eps`."""
         return ERROR_FACTOR * eps * self.amplification + self.residual
 
 
 def solve(code: Code, grid: Grid, coded: Sequence[Share], missing: Collection[int]) -> Recipe:
-    """The least-squares recipe for the `missing` tiles, given `coded` and all other tiles."""
+    """Find the least-squares recipe for the `missing` tiles from `coded` and all others."""
     pairs = [code.coefficients(share, grid) for share in coded]
     generator = np.array([np.outer(a, b).ravel() for a, b in pairs])
     unknown = sorted(missing)

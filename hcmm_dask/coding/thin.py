@@ -1,4 +1,4 @@
-"""The client's part in a product of a held matrix and a thin one: what to send, and the result.
+"""The client's part in a product with a persisted matrix: what to send, and the result.
 
 A layer's shares are G·Â, where Â has the tiles' normalised rows, and a recipe's weights W turn
 some shares back into the missing tiles. So
@@ -17,6 +17,7 @@ from typing import ClassVar
 import numpy as np
 
 from hcmm_dask.coding.codes import Share
+from hcmm_dask.coding.decoding import combine
 from hcmm_dask.coding.scaling import ZERO
 from hcmm_dask.coding.solving import Recipe
 from hcmm_dask.coding.tiles import TileFacts, finite_part, is_moderate, powers, shifted
@@ -39,16 +40,19 @@ class Tiles:
 
     @property
     def codable(self) -> bool:
+        """Whether every tile has been surveyed, and none has too many infinities for a code."""
         known = len(self.facts) == sum(map(len, self.rows))
         return known and all(facts.infinities is not None for _, facts in self)
 
 
 class ThinProduct(ABC):
+    """One product in the making: it gives each share's operand, and collects the results."""
+
     coded: ClassVar[bool]
     """Whether tiles can be decoded."""
 
     def __init__(self, tiles: Tiles, thin: Array, dtype: DType, transposed: bool) -> None:
-        """`dtype` is what the workers compute in."""
+        """The workers compute in `dtype`."""
         self._tiles, self._thin, self.dtype, self.transposed = tiles, thin, dtype, transposed
         self.width = thin.shape[1]
 
@@ -58,11 +62,11 @@ class ThinProduct(ABC):
 
     @abstractmethod
     def operand(self, share: Share) -> Array:
-        """What a share is multiplied by on its own account."""
+        """Return what a share is multiplied by, unless it stands in for other tiles."""
 
     @abstractmethod
     def add(self, share: Share, values: Array) -> None:
-        """Take in that product."""
+        """Take in the product of a share with its operand."""
 
     @abstractmethod
     def result(self) -> Array: ...
@@ -71,7 +75,7 @@ class ThinProduct(ABC):
         return self._tiles.facts[plain.layer, plain.index]
 
     def _unscaled_bits(self, plain: Share) -> Array:
-        """By how many bits each row, as its worker multiplies it, is larger than in the code."""
+        """Return by how many bits each row is larger in its worker's product than in the code."""
         facts = self._facts(plain)
         return powers(facts.exponents)[:, None] * facts.is_ordinary
 
@@ -81,7 +85,7 @@ class ThinProduct(ABC):
 
 
 class PlainProduct(ThinProduct):
-    """Needs every tile itself, and treats any value as NumPy does."""
+    """A product without decoding, which needs every tile and treats any value as NumPy does."""
 
     coded = False
 
@@ -105,11 +109,13 @@ class PlainProduct(ThinProduct):
 
 
 class ForwardProduct(ThinProduct):
+    """The product `A @ x`, whose missing tiles are decoded afterwards."""
+
     coded = True
 
     def __init__(self, tiles: Tiles, thin: Array, dtype: DType, result: DType) -> None:
         super().__init__(tiles, thin, dtype, transposed=False)
-        self._bits = _column_bits(thin, np.zeros(1, np.int32), _is_tame(thin))
+        self._bits = _column_bits(thin, np.zeros(1, np.int32), _has_moderate_columns(thin))
         self._x = _cast(shifted(finite_part(thin), -self._bits), dtype)
         self._products: dict[Share, Array] = {}
         self._plain: dict[tuple[int, int], Share] = {}
@@ -125,13 +131,20 @@ class ForwardProduct(ThinProduct):
             self._place(share.layer, share.index, values, scaled=self.normalises(share))
 
     def decode(self, layer: int, recipe: Recipe) -> None:
-        terms = [self._products[share] for share in recipe.coded]
-        for share in (self._plain[layer, tile] for tile in recipe.known):
-            terms.append(shifted(self._products[share], -self._unscaled_bits(share)))
-        for tile, weights in zip(recipe.missing, recipe.weights, strict=True):
-            values = np.zeros((len(self._tiles.rows[layer][tile]), self.width), widest(self.dtype))
-            for weight, term in zip(weights, terms, strict=True):
-                values[: len(term)] += weight * term[: len(values)]
+        """Recover a layer's missing tiles from the products that have been added."""
+
+        def load(term: Share | int, slot: Array) -> None:
+            share = term if isinstance(term, Share) else self._plain[layer, term]
+            values = self._products[share]
+            slot[: len(values)] = (
+                shifted(values, -self._unscaled_bits(share)) if share.plain else values
+            )
+            slot[len(values) :] = 0
+
+        rows = self._tiles.rows[layer]
+        padded = combine(recipe, (max(map(len, rows)), self.width), widest(self.dtype), load)
+        for tile, values in zip(recipe.missing, padded, strict=True):
+            values = values[: len(rows[tile])]
             values[self._tiles.facts[layer, tile].exponents == ZERO] = 0
             self._place(layer, tile, values, scaled=True)
 
@@ -152,6 +165,8 @@ class ForwardProduct(ThinProduct):
 
 
 class TransposedProduct(ThinProduct):
+    """The product `A.T @ y`, which is a sum over the shares."""
+
     coded = True
 
     def __init__(self, tiles: Tiles, thin: Array, dtype: DType, result: DType) -> None:
@@ -159,19 +174,19 @@ class TransposedProduct(ThinProduct):
         exponents = np.empty(tiles.shape[0], np.int16)
         for rows, facts in tiles:
             exponents[rows.start : rows.stop] = facts.exponents
-        self._tame = _is_tame(thin)
-        self._y = thin if self._tame else finite_part(thin)
+        self._moderate = _has_moderate_columns(thin)
+        self._y = thin if self._moderate else finite_part(thin)
         if (zero := exponents == ZERO).any():  # a large y there would only add to the rounding
             self._y = np.where(zero[:, None], 0, self._y)
         self._row_bits = powers(exponents)[:, None]
-        self._bits = _column_bits(self._y, self._row_bits, self._tame and not zero.any())
+        self._bits = _column_bits(self._y, self._row_bits, self._moderate and not zero.any())
         self._total, self._result = np.zeros((tiles.shape[1], self.width), widest(dtype)), result
 
     def operand(self, share: Share) -> Array:
         return _cast(self._scaled(share.layer, share.index, self._unscaled_bits(share)), self.dtype)
 
     def term(self, share: Share, recipe: Recipe, wanted: Collection[int]) -> Array:
-        """What a share is multiplied by, so that a recipe's shares add up to the `wanted` tiles."""
+        """Return a share's operand, such that a recipe's shares add up to the `wanted` tiles."""
         layer, tiles = share.layer, self._tiles.rows[share.layer]
         if share.plain:
             column, height = len(recipe.coded) + recipe.known.index(share.index), tiles[share.index]
@@ -195,7 +210,7 @@ class TransposedProduct(ThinProduct):
             at, columns, values = facts.infinities
             _add_infinities(out, columns, values, self._thin[rows.start + at])
             out[facts.nan_columns] = np.nan
-        if not self._tame:
+        if not self._moderate:
             out[:, np.isnan(self._thin).any(axis=0)] = np.nan
         return _cast(out, self._result)
 
@@ -205,16 +220,16 @@ class TransposedProduct(ThinProduct):
         return shifted(self._y[rows], bits - self._bits if self._bits.any() else bits)
 
 
-def _is_tame(thin: Array) -> bool:
+def _has_moderate_columns(thin: Array) -> bool:
     """Whether every column is finite, and has a norm within 2**±20 of one."""
     with np.errstate(all="ignore"):
         squares = abs(np.einsum("ij,ij->j", thin, thin.conj()))
     return bool(((squares > 2.0**-40) & (squares < 2.0**40)).all())
 
 
-def _column_bits(thin: Array, row_bits: Array, tame: bool) -> Array:
-    """For each column the power of two that brings `thin * 2**row_bits` near one, if need be."""
-    if tame and is_moderate(row_bits):
+def _column_bits(thin: Array, row_bits: Array, moderate: bool) -> Array:
+    """Find for each column the power of two that brings `thin * 2**row_bits` near one."""
+    if moderate and is_moderate(row_bits):
         return np.zeros(thin.shape[1], np.int32)
     fractions, bits = np.frexp(np.maximum(abs(thin.real), abs(thin.imag)))
     present = np.isfinite(fractions) & (fractions != 0)

@@ -1,4 +1,4 @@
-"""What is known of a tile that stays on the workers, and the form in which it enters a code.
+"""What is known of a tile of a persisted matrix, and the form in which it enters a code.
 
 A code mixes rows whose norms are near one, and no NaN or Inf. What that leaves out is small, and
 is kept beside the code, so that the client can put it back into any product.
@@ -16,18 +16,20 @@ from hcmm_dask.coding.scaling import ZERO, Exponents, RowNorms
 from hcmm_dask.numerics.buffers import Array
 
 MOST_INFINITIES = 4096
-"""In a tile. A matrix with more is multiplied without its code."""
+"""A matrix with more than this in one tile is multiplied without its code."""
 _MODERATE = 40  # rows within 2**±40 of one neither overflow nor underflow in float32
 
 
 @dataclass(frozen=True, eq=False)
 class TileFacts:
+    """The scale of each row of a tile, and where its NaN and Inf are."""
+
     exponents: Exponents
-    """Of each row's norm without its NaN and Inf, or ZERO."""
+    """The binary exponent of each row's norm without its NaN and Inf, or ZERO."""
     nan_rows: Array
     nan_columns: Array
     infinities: tuple[Array, ...] | None
-    """Their rows, columns and values, or None if there are too many."""
+    """The rows, columns and values of the infinite entries, or None if there are too many."""
 
     @cached_property
     def is_ordinary(self) -> bool:
@@ -37,7 +39,7 @@ class TileFacts:
 
     @classmethod
     def of(cls, slab: Array) -> TileFacts:
-        """Of some whole rows."""
+        """Survey some whole rows."""
         exponents = _exponents(slab, _MODERATE)
         if not (odd := np.flatnonzero(exponents > ZERO)).size:
             return cls(exponents, _NONE, _NONE, (_NONE, _NONE, _NONE))
@@ -51,11 +53,12 @@ class TileFacts:
 
     @classmethod
     def uncoded(cls, height: int) -> TileFacts:
-        """Of a tile that no code will mix."""
+        """Return empty facts, for a tile that no code will mix."""
         return cls(np.zeros(height, np.int16), _NONE, _NONE, None)
 
     @classmethod
     def joined(cls, parts: Sequence[TileFacts]) -> TileFacts:
+        """Join the facts of consecutive slabs of one tile."""
         starts = np.cumsum([0, *(len(part.exponents) for part in parts)])
         placed = list(zip(starts, parts, strict=False))
         lists = [
@@ -78,12 +81,12 @@ def is_moderate(exponents: Array) -> bool:
 
 
 def normalised(block: Array, exponents: Exponents) -> Array:
-    """A copy of some rows as they enter a code."""
+    """Copy some rows as they enter a code: finite, and with norms near one."""
     return shifted(finite_part(block), -powers(exponents)[:, None])
 
 
 def powers(exponents: Exponents) -> Array:
-    """With 0 for ZERO, whose rows are zero at any scale."""
+    """Return the exponents as powers of two, with 0 for rows that are zero at any scale."""
     return np.where(exponents == ZERO, 0, exponents).astype(np.int32)
 
 
@@ -92,7 +95,7 @@ def finite_part(values: Array) -> Array:
 
 
 def shifted(values: Array, bits: Array) -> Array:
-    """`values * 2**bits`, even where that factor itself would overflow."""
+    """Return `values * 2**bits`, even where that factor itself would overflow."""
     if not bits.any():
         return values
     with np.errstate(over="ignore", under="ignore"):
@@ -112,7 +115,7 @@ def _exponents(block: Array, widest: int) -> Exponents:
 
 
 def _exponents_of_any_size(rows: Array) -> Exponents:
-    """The squares might overflow or vanish, so each row's largest entry is brought near one."""
+    """Find the exponents of rows whose squares might overflow or vanish, by scaling them first."""
     rows = finite_part(rows)
     _, rough = np.frexp(np.maximum(abs(rows.real), abs(rows.imag)).max(axis=1))
     fine = _exponents(shifted(rows, -rough[:, None]), _MODERATE)

@@ -43,6 +43,8 @@ _JITTER = 0.1  # seconds by which a healthy worker may lose a race
 
 
 class Coordinator:
+    """Turns events into instructions. It does no I/O, and is told the time with each event."""
+
     def __init__(self, policy: Policy, estimate: Estimate, *, audit: bool = False) -> None:
         self.policy, self.pool = policy, Pool()
         self._estimate, self._audit = estimate, audit
@@ -50,7 +52,7 @@ class Coordinator:
         self._attempts: dict[int, Attempt] = {}
         self._by_work: defaultdict[Work, dict[int, Attempt]] = defaultdict(dict)
         self._on_time: Tally[int] = Tally()
-        """Attempts on a worker that are not late."""
+        """The attempts that are on a worker and not late."""
         self._times_late: Counter[Work] = Counter()
         self._alarms: list[tuple[float, int, Attempt | Worker | None]] = []
         self._numbers, self._alarm_order = itertools.count(), itertools.count()
@@ -70,7 +72,7 @@ class Coordinator:
         return soonest if soonest < math.inf else None
 
     def threads_lacking(self, seconds_per_thread: float) -> int:
-        """How many more threads the work left deserves: one for so many seconds, or for a task."""
+        """Return how many more threads the work deserves: one for so many seconds, or a task."""
         under_way = self._on_time.cost
         cost = self.policy.backlog + self._queue.waiting.cost + under_way
         tasks = cost * len(self._on_time) / under_way if under_way > 0 else 1
@@ -78,7 +80,7 @@ class Coordinator:
         return max(0, max(1, deserved) - self.pool.ready_lanes)
 
     def handle(self, event: Event, now: float) -> list[Instruction]:
-        """Events about attempts that were stopped are ignored."""
+        """React to an event. One about an attempt that was stopped is ignored."""
         self._now = self.policy.now = now
         self._instructions = []
         concerned: list[Worker] = []
@@ -104,7 +106,7 @@ class Coordinator:
         return self._instructions
 
     def _ring_alarms(self) -> list[Worker]:
-        """Returns the workers whose rest is over."""
+        """Act on the alarms that are due, and return the workers whose rest is over."""
         rested = []
         while self._alarms and self._alarms[0][0] <= self._now:
             subject = heapq.heappop(self._alarms)[2]
@@ -116,7 +118,7 @@ class Coordinator:
         return rested
 
     def _ping_if_all_are_late(self) -> None:
-        """It may be one thread that is stuck, and not its worker."""
+        """Try the free threads of late workers, since it may be only one thread that is stuck."""
         for name in () if self.pool.responsive else sorted(self.pool.present):
             worker = self.pool.workers[name]
             pinged = any(isinstance(one.work, Ping) for one in worker.running.values())
@@ -169,7 +171,7 @@ class Coordinator:
                 self._dismiss(worker, WorkerStatus.UNFIT)
             elif isinstance(attempt.work, Multiply) and not event.lost:
                 self._set_status(worker, WorkerStatus.READY)
-                self.policy.failed(attempt.work)
+                self.policy.failed(attempt.work, event.blames_data)
             else:
                 self._rest(worker)
             self._offer_again(attempt.work)
@@ -187,7 +189,7 @@ class Coordinator:
         self._set_alarm(self._now + min(rest, _LONGEST_REST), worker)
 
     def _judge(self, audit: Audit, auditor: Worker, passed: bool) -> None:
-        """One objection may be the auditor's own fault, so a second opinion decides."""
+        """Act on an audit. An objection may be the auditor's fault, so a second one decides."""
         pending = self._queue.audits[audit.attempt]
         maker, objector = pending.attempt.worker, pending.objector
         self._drop(audit)
@@ -349,7 +351,7 @@ class Coordinator:
         return work is not None
 
     def _is_own(self, worker: Worker, work: Work) -> bool:
-        """A worker's threads fail together, so a second attempt goes to another if it can."""
+        """Whether a second attempt should go elsewhere, since a worker's threads fail together."""
         others = len(self.pool.responsive) > (worker.name in self.pool.responsive)
         attempts = self._by_work.get(work, {}).values()
         return others and any(one.number in worker.running for one in attempts)
@@ -393,10 +395,10 @@ class Coordinator:
         return attempt.started + attempt.cost * self.pool.pace(attempt.worker)
 
     def _deadline(self, attempt: Attempt) -> float:
-        """Work that was late before may just be slow work, so it gets more time each round."""
+        """Return when an attempt is late. Work that was late may just be slow, so gets longer."""
         patience = self.policy.patience
         assert patience is not None
-        allowed = patience.grace + patience.factor * attempt.cost * self.pool.pace(attempt.worker)
+        allowed = patience.allowed(attempt.cost * self.pool.pace(attempt.worker))
         return attempt.started + allowed * 1.5 ** min(self._times_late[attempt.work], 30)
 
     def _set_alarm(self, time: float, subject: Attempt | Worker | None) -> None:

@@ -19,6 +19,10 @@ class Deadline:
     factor: float
     grace: float = 0.25
 
+    def allowed(self, expected: float) -> float:
+        """Return the seconds that work may take if it is expected to take so many."""
+        return self.grace + self.factor * expected
+
 
 @dataclass(frozen=True)
 class Offer:
@@ -36,6 +40,8 @@ class Offer:
 
 @dataclass
 class FollowUp:
+    """What follows from a finished piece of work."""
+
     work_to_do: list[Work] = field(default_factory=list)
     """Work that is now needed, and that any worker may do."""
     obsolete: list[Work] = field(default_factory=list)
@@ -43,22 +49,29 @@ class FollowUp:
 
 @dataclass
 class Review:
+    """What a policy has changed its mind about."""
+
     withdrawn: list[Work] = field(default_factory=list)
     workers: Iterable[str] = ()
-    """Those for whom there may be new work."""
+    """The workers for whom there may be new work."""
 
 
 class Policy:
-    """The coordinator sees to deadlines, retries and audits. This base hands out no shares."""
+    """A scheme, as the coordinator sees it: what work is needed, and when the job is done.
+
+    The coordinator sees to deadlines, retries and audits. This base class hands out no shares.
+    """
 
     patience: Deadline | None = Deadline(factor=1.75)
-    """None never counts an attempt as late."""
+    """If this is None, no attempt ever counts as late."""
 
     pinned = False
     """Whether each work is for one worker. The policy then deals with failures itself, and is
     offered only the threads of workers that answered or that its `review` names."""
+    threads_wanted = 0
+    """The threads that an adaptive cluster should provide, however little work is waiting."""
     now = 0.0
-    """Kept by the coordinator."""
+    """The time of the latest event, which the coordinator sets."""
 
     @property
     def done(self) -> bool:
@@ -69,7 +82,7 @@ class Policy:
         return math.inf
 
     def review(self) -> Review:
-        """After every event, and at `next_review`."""
+        """Reconsider the work under way. This is called after every event and at `next_review`."""
         return Review()
 
     @property
@@ -78,39 +91,42 @@ class Policy:
         return 0.0
 
     def initial_work(self) -> Iterable[Work]:
+        """List the work that any worker may do from the start."""
         return ()
 
     def needed(self, offer: Offer) -> Multiply | None:
+        """Choose a share that the job needs, for a thread that could take one."""
         return None
 
     def spare(self, offer: Offer) -> Multiply | None:
-        """A backup, for a thread that has nothing else to do."""
+        """Choose a backup, for a thread that has nothing else to do."""
         return None
 
     def started(self, work: Work, expected_end: float) -> None:
-        """Needed work has begun to run."""
+        """Note that needed work has begun to run."""
 
     def measured(self, work: Work, spent: Cost) -> None:
-        """A share took this long."""
+        """Note how long a share took."""
 
     def finished(self, work: Work) -> FollowUp:
+        """Count finished work, and say what follows from it."""
         raise NotImplementedError
 
     def lost(self, work: Multiply) -> None:
-        """Nobody is expected to deliver this share now, though a late worker still might."""
+        """Note that nobody is expected to deliver this share, though a late worker still might."""
 
-    def failed(self, work: Multiply) -> None:
-        """Of a pinned policy, just before `lost`."""
+    def failed(self, work: Multiply, blames_data: bool) -> None:
+        """Note that work raised an error. Only a pinned policy is told, just before `lost`."""
 
     def left(self, worker: str) -> None:
-        """A worker is gone, with whatever it held."""
+        """Note that a worker is gone, with whatever it held."""
 
     def set_available(self, worker: str, threads: int, available: bool) -> None:
-        """A worker has begun, or ceased, to be one that can be counted on."""
+        """Note that a worker has begun, or ceased, to be one that can be counted on."""
 
 
 class TaskListPolicy(Policy):
-    """A list of independent tasks."""
+    """The policy for a list of independent tasks, which any worker may do."""
 
     def __init__(self, work_to_do: Iterable[Work]) -> None:
         self._remaining = dict.fromkeys(work_to_do)

@@ -11,7 +11,7 @@ from hcmm_dask.dispatch.tally import Tally
 from hcmm_dask.dispatch.workers import Attempt, Pool, Worker
 
 WAIT_FOR_AN_AUDITOR = 10.0
-"""Seconds for which all others must be silent before a worker audits its own results."""
+"""The seconds for which all others must be silent before a worker audits its own results."""
 _WITNESSES = 3  # workers whose failure at the same work shows that the work is at fault
 _CHANCES = 2  # for each worker, since a fault may pass
 
@@ -32,6 +32,8 @@ class PendingAudit:
 
 
 class SharedQueue:
+    """The work that waits for any worker, and who has failed at each piece of it."""
+
     def __init__(self, pool: Pool, estimate: Estimate) -> None:
         self._pool, self._estimate = pool, estimate
         self.waiting: Tally[Work] = Tally()
@@ -42,7 +44,7 @@ class SharedQueue:
         self.waiting.add(work, self._estimate(work).total)
 
     def settle(self, work: Work) -> None:
-        """The work is done, or no longer needed."""
+        """Forget work that is done, or no longer needed."""
         self.waiting.discard(work)
         self._failures.pop(work, None)
 
@@ -55,7 +57,7 @@ class SharedQueue:
         return work
 
     def allows(self, worker: Worker, work: Work, now: float) -> bool:
-        """A worker retries its own failure only when the others have failed as often."""
+        """Whether a worker may take some work: its own failure only once others failed as often."""
         counts = self._failures[work].counts if work in self._failures else Counter()
         barred = self._barred(work, counts, now) if isinstance(work, Audit) else ()
         if worker.name in barred:
@@ -83,7 +85,7 @@ class SharedQueue:
         )
 
     def _barred(self, audit: Audit, failures: Counter[str], now: float) -> set[str]:
-        """Who may not audit. The maker may only when nobody else is left to ask."""
+        """Name those who may not audit a result. Its maker may only if nobody else is left."""
         pool, pending = self._pool, self.audits[audit.attempt]
         maker = pending.attempt.worker.name
         if pending.objector is not None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
@@ -17,17 +18,20 @@ _LARGEST_SURPRISE = 8.0
 class WorkerStatus(Enum):
     READY = auto()
     LATE = auto()
-    """Overdue with something. It gets nothing new until it is heard from."""
+    """It is overdue with something, and gets nothing new until it is heard from."""
     RESTING = auto()
     """It has just failed, and waits so that it cannot fail its way through all the work."""
     GONE = auto()
     DISTRUSTED = auto()
+    """An audit has found one of its results wrong."""
     UNFIT = auto()
     """It lacks something that the job needs."""
 
 
 @dataclass(eq=False, slots=True)
 class Attempt:
+    """One try at a piece of work, on one worker."""
+
     number: int
     work: Work
     worker: Worker
@@ -38,21 +42,23 @@ class Attempt:
 
 @dataclass(eq=False, slots=True)
 class Worker:
+    """One worker's attempts, speed and record."""
+
     name: str
     threads: int
     slowness: float
     status: WorkerStatus = WorkerStatus.GONE
     pace: float | None = None
-    """Real seconds for one nominal second."""
+    """The real seconds that it takes for work that is estimated at one second."""
     running: dict[int, Attempt] = field(default_factory=dict)
     queued: dict[int, Attempt] = field(default_factory=dict)
     failures: int = 0
     failures_in_a_row: int = 0
     cause: str | None = None
-    """Of its latest failure."""
+    """The reason for its latest failure."""
     last_success: float = -math.inf
     stalls: int = 0
-    """Attempts that it was late with and that others finished for it."""
+    """The number of attempts that it was late with and that others finished for it."""
     heard: bool = False
     """Whether it has answered anything yet."""
     outrun: bool = False
@@ -85,15 +91,22 @@ class Pool:
         self._order = itertools.count()
 
     def admit(self, new_worker: NewWorker) -> Worker:
-        """The worker of this name. One that has been here before keeps its record."""
+        """Return the worker of this name. One that has been here before keeps its record."""
         fresh = Worker(new_worker.name, new_worker.threads, new_worker.slowness)
         return self.workers.setdefault(new_worker.name, fresh)
+
+    def pardon(self, failures: Mapping[str, int]) -> None:
+        """Strike so many failures from each worker's record, because the work was at fault."""
+        for name, count in failures.items():
+            worker = self.workers[name]
+            worker.failures, worker.failures_in_a_row = worker.failures - count, 0
+            worker.cause = worker.cause if worker.failures else None
 
     def pace(self, worker: Worker) -> float:
         return worker.slowness * self.typical_pace if worker.pace is None else worker.pace
 
     def seconds_for(self, cost: float) -> float:
-        """How long the ready workers together need for this much work."""
+        """Return how long the ready workers together need for this much work."""
         return cost * self.typical_pace / max(self.ready_lanes, 1)
 
     def set_status(self, worker: Worker, status: WorkerStatus) -> None:
@@ -126,7 +139,7 @@ class Pool:
         return bool(self._idle)
 
     def pop_idle(self) -> Worker | None:
-        """The fastest worker with a free thread. `note_if_idle` puts it back."""
+        """Take the fastest worker with a free thread. `note_if_idle` puts it back."""
         if not self.anyone_idle:
             return None
         worker = heapq.heappop(self._idle)[2]

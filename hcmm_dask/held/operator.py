@@ -1,4 +1,4 @@
-"""A held matrix as SciPy's `LinearOperator`."""
+"""A persisted matrix as SciPy's `LinearOperator`."""
 
 from __future__ import annotations
 
@@ -7,18 +7,20 @@ from contextlib import ExitStack, closing
 from functools import partial
 from typing import Any, NoReturn, Self
 
+import dask
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from hcmm_dask.cluster.arguments import store, taken
 from hcmm_dask.cluster.nesting import outside_thread_pool
 from hcmm_dask.cluster.session import Session
-from hcmm_dask.held.loading import load, require_entries, working_precision
-from hcmm_dask.held.matrix import HeldMatrix
 from hcmm_dask.numerics.buffers import Array
-from hcmm_dask.operands.npz import is_scipy_sparse
-from hcmm_dask.operands.opening import open_operand, require_numbers
+from hcmm_dask.operands.in_memory import as_numpy
+from hcmm_dask.operands.kinds import require_numbers
+from hcmm_dask.operands.opening import open_operand
 from hcmm_dask.options import Options
+from hcmm_dask.persisted.loading import load, require_entries, working_precision
+from hcmm_dask.persisted.matrix import Multiplier
 from hcmm_dask.report.displays import metered
 from hcmm_dask.report.report import OperatorReport
 from hcmm_dask.sources.derived import as_stored
@@ -26,20 +28,100 @@ from hcmm_dask.sources.source import Side
 from hcmm_dask.storage.patience import requests_limited_to
 
 
-class PersistedMatrix(LinearOperator):
-    """`op.T` and `op.H` are views, and the workers are freed when the last of them goes."""
+class _MaskAwareOperator(LinearOperator):
+    """An operator that reads its thin operands as `multiply` reads any array.
+
+    SciPy would drop a mask before the operator saw it, and use the values underneath. So every
+    way in converts its operand first, and so does every expression such as `op.H @ op`.
+    """
+
+    _masked_as: float = np.nan
+
+    def dot(self, x: Any) -> Any:
+        return _wrapped(super().dot(self._operand(x)))
+
+    def matvec(self, x: Any) -> Any:
+        return super().matvec(self._operand(x))
+
+    def rmatvec(self, x: Any) -> Any:
+        return super().rmatvec(self._operand(x))
+
+    def matmat(self, X: Any) -> Any:  # noqa: N803 (SciPy's name)
+        return super().matmat(self._operand(X))
+
+    def rmatmat(self, X: Any) -> Any:  # noqa: N803
+        return super().rmatmat(self._operand(X))
+
+    def __rmul__(self, x: Any) -> Any:
+        return _wrapped(super().__rmul__(self._operand(x)))
+
+    def __add__(self, x: Any) -> Any:
+        return _wrapped(super().__add__(x))
+
+    def __truediv__(self, other: Any) -> Any:
+        return _wrapped(super().__truediv__(other))
+
+    def __pow__(self, p: Any) -> Any:
+        return _wrapped(super().__pow__(p))
+
+    def __neg__(self) -> Any:
+        return _wrapped(super().__neg__())
+
+    def _operand(self, given: Any) -> Any:
+        if isinstance(given, LinearOperator) or np.isscalar(given):
+            return given
+        values = as_numpy(given.compute() if dask.is_dask_collection(given) else given)
+        require_numbers("the thin operand", values.dtype)
+        if isinstance(values, np.ma.MaskedArray):
+            values = np.ma.filled(values + 0.0 if self._masked_as else values, self._masked_as)
+        values = values.astype(values.dtype.newbyteorder("="), copy=False)
+        return values.view(np.matrix) if isinstance(given, np.matrix) else values
+
+
+class _Expression(_MaskAwareOperator):
+    """A sum, product or multiple of operators, which SciPy's own classes compute."""
+
+    def __init__(self, operator: Any) -> None:
+        super().__init__(operator.dtype, operator.shape)  # type: ignore[call-arg]
+        self._operator, self.args = operator, getattr(operator, "args", ())
+
+    def _matmat(self, thin: Any) -> Any:
+        return self._operator.matmat(thin)
+
+    def _matvec(self, vector: Any) -> Any:
+        return self._operator.matvec(vector)
+
+    def _adjoint(self) -> Any:
+        return _Expression(self._operator.H)
+
+    def _transpose(self) -> Any:
+        return _Expression(self._operator.T)
+
+
+def _wrapped(result: Any) -> Any:
+    return _Expression(result) if isinstance(result, LinearOperator) else result
+
+
+class PersistedMatrix(_MaskAwareOperator):
+    """A matrix in the workers' memory, which multiplies NumPy vectors and thin matrices.
+
+    `op.T` and `op.H` are views, and the workers are freed when the last view goes. Products are as
+    accurate as the matrix's dtype: a float32 matrix gives float32 accuracy with float64 vectors
+    too, though a solver may report a smaller residual than that.
+    """
 
     def __init__(
-        self, matrix: HeldMatrix, transposed: bool = False, conjugated: bool = False
+        self, matrix: Multiplier, transposed: bool = False, conjugated: bool = False
     ) -> None:
         rows, columns = matrix.shape
         shape = (columns, rows) if transposed else (rows, columns)
         super().__init__(matrix.dtype, shape)  # type: ignore[call-arg]  # the stubs have only __new__
         self._matrix, self._transposed, self._conjugated = matrix, transposed, conjugated
+        self._masked_as = 0 if matrix.options.skipna else np.nan
 
     @property
     def report(self) -> OperatorReport:
-        """Over all products so far."""
+        """An account of all products so far."""
         return self._matrix.run.report()
 
     def close(self) -> None:
@@ -57,7 +139,7 @@ class PersistedMatrix(LinearOperator):
 
     @outside_thread_pool()
     def _matmat(self, thin: Any) -> Array:
-        values = _as_numbers(thin)
+        values = np.asarray(thin)
         if not (self._conjugated and self._matrix.dtype.kind == "c"):
             return self._matrix.multiply(values, transposed=self._transposed)
         values = values.conj() if values.dtype.kind == "c" else values
@@ -80,6 +162,7 @@ class PersistedMatrix(LinearOperator):
 
 
 def persisted(a: object, options: Options, client: object) -> PersistedMatrix:
+    """Open an operand and load it into the workers' memory, as `hcmm_dask.persist` describes."""
     with (
         requests_limited_to(options.timeout),
         metered(options.progress) as meter,
@@ -90,7 +173,7 @@ def persisted(a: object, options: Options, client: object) -> PersistedMatrix:
         require_entries(source)
         working_precision(source.dtype, options)
         *outer, inner = range(len(source.shape))
-        session = stack.enter_context(Session.open(client))
+        session = stack.enter_context(Session.open(client, options.workers))
         matrix = load(
             session,
             as_stored(Side(source, tuple(outer), (inner,))),
@@ -101,11 +184,3 @@ def persisted(a: object, options: Options, client: object) -> PersistedMatrix:
         )
     weakref.finalize(matrix, matrix.run.close, wait=False).atexit = False
     return PersistedMatrix(matrix)
-
-
-def _as_numbers(thin: Any) -> Array:
-    if is_scipy_sparse(thin):
-        thin = thin.toarray()
-    require_numbers("the thin operand", thin.dtype)
-    values = np.asarray(np.ma.filled(thin + 0.0, np.nan) if np.ma.is_masked(thin) else thin)
-    return values.astype(values.dtype.newbyteorder("="), copy=False)

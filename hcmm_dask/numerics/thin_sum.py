@@ -15,9 +15,14 @@ from hcmm_dask.numerics.sums import FloatSum, IntegerSum
 
 
 class ThinSum:
+    """Collects the product of one tile with a thin matrix, a slab of rows at a time."""
+
     def __init__(self, thin: Array, dtype: DType, transposed: bool, count: bool) -> None:
-        """An integer `dtype` is exact. To `count` is to take NaN as 0, and to append the product
-        of a matrix that has a one wherever there is no NaN."""
+        """An integer `dtype` is exact.
+
+        With `count`, NaN is taken as 0, and the result has further columns: the product of `thin`
+        with a matrix that has a one wherever the tile has no NaN.
+        """
         self._exact, self._transposed, self._count = dtype.kind in "iu", transposed, count
         self._dtype, self._buffers, self._sparse = dtype, Buffers(), False
         self._thin = self._operand(thin, Buffers())

@@ -1,4 +1,4 @@
-"""The nodes for a matrix that stays on the workers.
+"""The nodes for a persisted matrix.
 
     hold       keeps a worker's shares for as long as its future lives
     encode     reads a layer's tiles and mixes them into a parity share
@@ -28,18 +28,17 @@ from hcmm_dask import internals
 from hcmm_dask.coding.codes import Share, Vector
 from hcmm_dask.coding.scaling import add_scaled
 from hcmm_dask.coding.tiles import TileFacts, normalised
-from hcmm_dask.dispatch.messages import Apply, Load
-from hcmm_dask.errors import ClusterError, StorageError
+from hcmm_dask.dispatch.persisted.work import Apply, Load
+from hcmm_dask.errors import CorruptDataError, StorageError
 from hcmm_dask.numerics.blas import load_blas
 from hcmm_dask.numerics.buffers import Array, Buffers, Slices
 from hcmm_dask.numerics.convert import converted
 from hcmm_dask.numerics.precision import DType
 from hcmm_dask.numerics.thin_sum import ThinSum
-from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.plan import format_size
 from hcmm_dask.sources.matrix import Matrix
-from hcmm_dask.worker.nodes import guarded
 from hcmm_dask.worker.specs import Failure, TaskResult
+from hcmm_dask.worker.task import RunningTask, guarded
 
 _SLAB_BYTES = 4 * 2**20  # stays in cache from one pass over it to the next
 _SLABS_A_BLOCK = 4  # a task looks at least this often whether it is still wanted
@@ -48,64 +47,71 @@ _FULLEST = 0.75  # of a worker's limit; Dask pauses it at 0.8
 
 
 @dataclass(frozen=True, repr=False)
-class ResidentJob:
-    """Sent to each worker once."""
+class PersistedJob:
+    """What every task of a persisted matrix needs. It is sent to each worker once."""
 
     token: str
     matrix: Matrix
     plain: DType
-    """What plain shares are held in."""
+    """The dtype in which plain shares are kept."""
     coded: DType
     chunk_rows: int
     offset: Array | None = None
-    """Taken off the values as they are read. It broadcasts against the matrix. A sparse one
-    would fill in, so it only has its gaps replaced, and the caller takes it off the products."""
+    """This is broadcast against the matrix and taken off its values as they are read. A sparse
+    matrix would fill in, so it only has its gaps replaced, and the caller corrects the products."""
 
 
 @dataclass(frozen=True, repr=False)
 class TileSpec:
+    """What a task that reads a tile needs to know of it."""
+
     rows: range
     checksum: int | None
-    """Of its values when they were first read."""
+    """The checksum of its values when they were first read, if they have been."""
     facts: TileFacts | None
-    """For a task that reads the tile, if they are known."""
 
 
 @dataclass(frozen=True, repr=False)
 class ShareSpec:
+    """One task of a persisted matrix, as it is sent to its worker."""
+
     work: Load | Apply
     tiles: Mapping[int, TileSpec]
-    """Those that the share covers, if it has to be read."""
+    """The tiles that the share covers, if it has to be read."""
     coefficients: Vector | None = None
     thin: Array | None = None
     transposed: bool = False
     normalised: bool = False
     """Whether a plain share is multiplied as it enters the code, and not as it is held."""
     dtype: DType | None = None
-    """To compute in. An integer type is exact."""
+    """The dtype to compute in. An integer type is exact."""
     count: bool = False
-    """Whether gaps count as 0, with more columns for the same product of ones where none is."""
+    """Whether to take NaN as 0, and append columns that count the entries other than NaN."""
 
 
 @dataclass
 class ShareResult(TaskResult):
+    """A share's product, and what was learnt of each tile that had to be read."""
+
     values: Array | None = None
     checksums: dict[int, int] = field(default_factory=dict)
     facts: dict[int, TileFacts] = field(default_factory=dict)
 
 
-class _Held(NamedTuple):
+class _StoredShare(NamedTuple):
     blocks: list[Array]
-    """Of whole rows, one after another."""
+    """Blocks of whole rows, one after another."""
     facts: TileFacts | None
-    """None for a parity share."""
+    """A parity share has none."""
 
 
 class ShareStore:
-    def __init__(self, job: ResidentJob) -> None:
+    """The shares of one matrix that one worker holds."""
+
+    def __init__(self, job: PersistedJob) -> None:
         load_blas()
         self.job = job
-        self.shares: dict[Share, _Held] = {}
+        self.shares: dict[Share, _StoredShare] = {}
         weakref.finalize(self, job.matrix.side.source.close)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -115,8 +121,8 @@ class ShareStore:
 _stores: weakref.WeakValueDictionary[tuple[str, str], ShareStore] = weakref.WeakValueDictionary()
 
 
-def open_store(job: ResidentJob) -> ShareStore:
-    """If Dask spills the workspace and reads it back, it is the same one again."""
+def open_store(job: PersistedJob) -> ShareStore:
+    """Return this worker's store for a matrix, the same one even if Dask has spilled it."""
     try:
         key = get_worker().id, job.token
     except ValueError:  # a copy on its way to another worker
@@ -125,6 +131,7 @@ def open_store(job: ResidentJob) -> ShareStore:
 
 
 def hold(store: ShareStore) -> None:
+    """Keep a store alive until this task is released, without taking up a thread of the pool."""
     worker = get_worker()
     key = worker.get_current_task()
     secede()
@@ -136,8 +143,8 @@ _ENDED = Status.closing, Status.closed, Status.failed
 
 
 def run(store: ShareStore, spec: ShareSpec, *pieces: Array) -> ShareResult | Failure:
-    """A large thin matrix comes in `pieces`."""
-    began, task = time.perf_counter(), _ShareTask(store, spec)
+    """Load, drop or multiply a share. A thin operand that is large comes in `pieces`."""
+    task = _ShareTask(store, spec)
 
     def work() -> ShareResult:
         if isinstance(spec.work, Apply):
@@ -146,17 +153,18 @@ def run(store: ShareStore, spec: ShareSpec, *pieces: Array) -> ShareResult | Fai
             store.shares.pop(spec.work.share, None)
         else:
             task.load()
-        task.result.spent = Cost(compute=time.perf_counter() - began)
+        task.result.spent = task.stopwatch.spent
         return task.result
 
     return guarded(work)
 
 
-class _ShareTask:
+class _ShareTask(RunningTask):
+    """One running node that loads a share or multiplies by one."""
+
     def __init__(self, store: ShareStore, spec: ShareSpec) -> None:
         self._store, self._job, self._spec, self._share = store, store.job, spec, spec.work.share
-        self._worker = get_worker()
-        self._key = self._worker.get_current_task()
+        super().__init__()
         self._buffers = Buffers()
         self.result = ShareResult()
 
@@ -172,15 +180,15 @@ class _ShareTask:
         )
         if job.matrix.sparse:
             facts = self.result.facts[self._share.index] = TileFacts.uncoded(height)
-            held = _Held([self._read_sparse(self._share.index)], facts)
+            held = _StoredShare([self._read_sparse(self._share.index)], facts)
         elif self._share.plain:
             blocks: list[Array] = []
             for _ in self._surveyed(self._share.index, blocks):
                 pass
-            held = _Held(blocks, self.result.facts[self._share.index])
+            held = _StoredShare(blocks, self.result.facts[self._share.index])
         else:
-            held = _Held([self._encoded(shape)], None)
-        self._checkpoint()
+            held = _StoredShare([self._encoded(shape)], None)
+        self.checkpoint()
         self._store.shares[self._share] = held
 
     def multiply(self, thin: Array) -> None:
@@ -198,12 +206,12 @@ class _ShareTask:
 
     def _blocks(self) -> tuple[Iterable[Array], TileFacts | None]:
         assert isinstance(self._spec.work, Apply)
-        if not self._spec.work.held and self._job.matrix.sparse:
+        if not self._spec.work.in_memory and self._job.matrix.sparse:
             return [self._read_sparse(self._share.index)], None
-        if not self._spec.work.held:
+        if not self._spec.work.in_memory:
             return self._read(self._share.index), self._spec.tiles[self._share.index].facts
         if self._share not in self._store.shares:
-            raise StorageError(f"worker {self._worker.name} has lost a share that it held")
+            raise CorruptDataError(f"worker {self.worker.name} has lost a share that it held")
         return self._store.shares[self._share]
 
     def _encoded(self, shape: tuple[int, int]) -> Array:
@@ -221,7 +229,7 @@ class _ShareTask:
     def _surveyed(
         self, tile: int, kept: list[Array] | None
     ) -> Iterator[tuple[slice, Array, TileFacts]]:
-        """A tile's slabs in the code's dtype, each with its facts, found while it is in cache."""
+        """Yield a tile's slabs in the code's dtype, with facts found while each is in cache."""
         known, parts = self._spec.tiles[tile].facts, []
         for rows, slab in self._slabs(self._read(tile, kept)):
             slab = self._as(self._job.coded, slab)
@@ -232,14 +240,14 @@ class _ShareTask:
         self.result.facts[tile] = TileFacts.joined(parts)
 
     def _read(self, tile: int, kept: list[Array] | None = None) -> Iterator[Array]:
-        """Blocks that end where stored chunks do. Unless `kept`, each replaces the last."""
+        """Yield a tile in blocks of whole chunks. Unless `kept`, each replaces the last."""
         spec, job, checksum = self._spec.tiles[tile], self._job, 0
         matrix, columns = job.matrix, range(job.matrix.inner.size)
         size = len(spec.rows) * len(columns) * job.plain.itemsize
         buffers = self._buffers if kept is None else Slices(size)
         step = job.chunk_rows * -(-_SLABS_A_BLOCK * self._slab_rows // job.chunk_rows)
         for start in range(spec.rows.start - spec.rows.start % step, spec.rows.stop, step):
-            self._checkpoint()
+            self.checkpoint()
             rows = range(max(start, spec.rows.start), min(start + step, spec.rows.stop))
             block = None if kept is not None else matrix.view(rows, columns, job.plain)
             if block is None or not block.flags.forc or job.offset is not None:
@@ -303,7 +311,7 @@ class _ShareTask:
         start, step = 0, at_once * self._slab_rows
         for block in blocks:
             for first in range(0, block.shape[0], step):
-                self._checkpoint()
+                self.checkpoint()
                 slab = block[first : first + step] if step < block.shape[0] else block
                 yield slice(start, start + slab.shape[0]), slab
                 start += slab.shape[0]
@@ -311,15 +319,11 @@ class _ShareTask:
     def _as(self, dtype: DType, slab: Array) -> Array:
         return converted(slab, dtype, self._buffers)
 
-    def _checkpoint(self) -> None:
-        if internals.is_released(self._worker, self._key):
-            raise ClusterError("the task was released")
-
     def _require_room(self, size: int) -> None:
-        limit = self._worker.memory_manager.memory_limit
+        limit = self.worker.memory_manager.memory_limit
         if limit and (used := psutil.Process().memory_info().rss) + size > _FULLEST * limit:
             raise StorageError(
-                f"worker {self._worker.name} uses {format_size(used)} of {format_size(limit)}, "
+                f"worker {self.worker.name} uses {format_size(used)} of {format_size(limit)}, "
                 f"and has no room for a share of {format_size(size)}; free some memory"
             )
 

@@ -1,4 +1,4 @@
-"""Submitting the nodes for a matrix that stays on the workers."""
+"""Submitting the nodes for a persisted matrix."""
 
 from __future__ import annotations
 
@@ -9,23 +9,29 @@ from typing import Any
 import numpy as np
 from distributed import Client, Future
 
+from hcmm_dask.cluster.annotations import Annotations
 from hcmm_dask.cluster.graph import PinnedGraph
-from hcmm_dask.cluster.terms import Terms
-from hcmm_dask.dispatch.messages import Load
+from hcmm_dask.dispatch.persisted.work import Load
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.worker import nodes, shares
-from hcmm_dask.worker.shares import ResidentJob, ShareSpec
+from hcmm_dask.worker.shares import PersistedJob, ShareSpec
 
 _INLINE_BYTES = 2**20  # up to this, sending it with every task costs less than one more task
 _PIECE_BYTES = 8 * 2**20  # Dask warns of a larger graph than 10 MB
 
 
-class ResidentGraph(PinnedGraph):
+class PersistedGraph(PinnedGraph):
+    """The nodes of a persisted matrix. A worker's workspace is its store of shares."""
+
     def __init__(
-        self, client: Client, terms: Terms, job: ResidentJob, on_loss: Callable[[str], None]
+        self,
+        client: Client,
+        annotations: Annotations,
+        job: PersistedJob,
+        on_loss: Callable[[str], None],
     ) -> None:
-        """`on_loss` hears of each worker whose shares are given up."""
-        super().__init__(client, terms, shares.open_store, job)
+        """`on_loss` is told of each worker whose shares are given up."""
+        super().__init__(client, annotations, shares.open_store, job)
         self._on_loss = on_loss
         self._holds: dict[str, Future[Any]] = {}
         self._sent: dict[str, tuple[Array, list[Future[Any]]]] = {}
@@ -60,7 +66,7 @@ class ResidentGraph(PinnedGraph):
         self._on_loss(worker)
 
     def _pieces(self, worker: str, thin: Array) -> list[Future[Any]]:
-        """Sent once for all of a worker's shares that are multiplied by the same matrix."""
+        """Send a large thin operand in pieces, once for all of a worker's shares that need it."""
         if worker not in self._sent or self._sent[worker][0] is not thin:
             pieces = np.array_split(thin, min(len(thin), -(-thin.nbytes // _PIECE_BYTES)))
             sent = [self._node("operand", worker, np.asarray, piece) for piece in pieces]

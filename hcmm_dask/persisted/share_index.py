@@ -1,4 +1,4 @@
-"""The driver's account of a held matrix: what is known of its tiles, and what came in."""
+"""The driver's account of a persisted matrix: what is known of its tiles, and what has come in."""
 
 from __future__ import annotations
 
@@ -11,11 +11,12 @@ import numpy as np
 
 from hcmm_dask.coding.codes import Share
 from hcmm_dask.coding.solving import Recipe, solve
-from hcmm_dask.coding.thin import ForwardProduct, ThinProduct, TransposedProduct
+from hcmm_dask.coding.thin import ForwardProduct, ThinProduct, Tiles, TransposedProduct
 from hcmm_dask.coding.tiles import TileFacts
-from hcmm_dask.dispatch.holdings import Holdings
-from hcmm_dask.dispatch.messages import Apply, Decode, Load, Work
-from hcmm_dask.dispatch.passes import Settled
+from hcmm_dask.dispatch.messages import Decode, Work
+from hcmm_dask.dispatch.persisted.holdings import Holdings
+from hcmm_dask.dispatch.persisted.passes import Settled
+from hcmm_dask.dispatch.persisted.work import Apply, Load
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.numerics.precision import Precision, epsilon
 from hcmm_dask.planning.placement import Placement
@@ -29,22 +30,32 @@ class Pending:
 
     product: ThinProduct
     count: bool = False
+    """Whether the workers also count the entries that are not NaN."""
     delivered: dict[Apply, Array] = field(default_factory=dict)
+    """The results that have arrived and are not yet part of the product."""
     done: Future[None] = field(default_factory=Future)
 
 
 class ShareIndex:
+    """Words each task for the workers, and puts their results into the pending product."""
+
     def __init__(self, name: str, holdings: Holdings, precision: Precision) -> None:
         self._name, self._holdings, self._precision = name, holdings, precision
         self._placement = holdings.placement
         self._checksums: dict[tuple[int, int], int] = {}
-        self.facts: dict[tuple[int, int], TileFacts] = {}
+        self._facts: dict[tuple[int, int], TileFacts] = {}
         self.pending: Pending | None = None
         self.decoded: Counter[int] = Counter()
-        """Tiles, by layer."""
-        self.tiles = self.tiles_read = self.bytes_read = 0
+        """How many tiles of each layer have been decoded, over all products."""
+        self.tiles_multiplied = self.tiles_read = self.bytes_read = 0
         self.error_bound = 0.0
         self._recipe = lru_cache(4096)(partial(_solve, self._placement))
+
+    @property
+    def tiles(self) -> Tiles:
+        """A copy of what is known of the tiles, which another thread may use."""
+        size, rows = self._placement.size, [layer.rows for layer in self._placement.layers]
+        return Tiles(rows, dict(self._facts), (size.rows, size.columns))
 
     def is_accurate(self, layer: int, coded: tuple[Share, ...], missing: tuple[int, ...]) -> bool:
         return self._bound(Decode(layer, coded, missing)) <= self._precision.tolerance
@@ -52,21 +63,21 @@ class ShareIndex:
     def spec(self, work: Work, audited: TaskResult | None) -> ShareSpec | None:
         if isinstance(work, Load):
             share, code = work.share, self._placement.codes[work.share.layer]
-            grid = self._placement.grid(share.layer)
+            grid = self._placement.layers[share.layer].grid
             weights = None if share.plain else np.multiply(*code.coefficients(share, grid))
-            return ShareSpec(work, self._tiles(share), weights)
+            return ShareSpec(work, self._tile_specs(share), weights)
         if not isinstance(work, Apply):
             return None
         assert self.pending is not None
-        product = self.pending.product
-        if work.detour is None:
+        product, substitution = self.pending.product, work.substitution
+        if substitution is None:
             thin = product.operand(work.share)
         else:
             assert isinstance(product, TransposedProduct)
-            thin = product.term(work.share, self._recipe(work.detour.decode), work.detour.tiles)
+            thin = product.term(work.share, self._recipe(substitution.decode), substitution.tiles)
         return ShareSpec(
             work,
-            tiles={} if work.held else self._tiles(work.share),
+            tiles={} if work.in_memory else self._tile_specs(work.share),
             thin=thin,
             transposed=product.transposed,
             normalised=product.normalises(work.share),
@@ -83,41 +94,42 @@ class ShareIndex:
             if self._checksums.setdefault((layer, tile), checksum) != checksum:
                 raise source_changed(self._name)
         for tile, facts in result.facts.items():
-            agreed = self.facts.setdefault((layer, tile), facts)
+            agreed = self._facts.setdefault((layer, tile), facts)
             if not np.array_equal(agreed.exponents, facts.exponents):
                 self._holdings.lose(work.worker, work.share)  # it is loaded again, with these
         if isinstance(work, Apply) and self.pending is not None and result.values is not None:
             self.pending.delivered[work] = result.values
 
-    def follow(self, step: Settled) -> None:
+    def settle(self, step: Settled) -> None:
+        """Put results that now count into the pending product, decoding them if need be."""
         assert self.pending is not None
         product = self.pending.product
         for work in step.works:
             product.add(work.share, self.pending.delivered.pop(work))
-            self.tiles_read += not work.held
+            self.tiles_read += not work.in_memory
         if (decode := step.decode) is None:
-            self.tiles += 1
+            self.tiles_multiplied += 1
             return
         if isinstance(product, ForwardProduct):
             product.decode(decode.layer, self._recipe(decode))
-        detour = step.works[0].detour
-        tiles = detour.tiles if detour else frozenset(decode.missing)
-        self.tiles += len(tiles)
+        substitution = step.works[0].substitution
+        tiles = substitution.tiles if substitution else frozenset(decode.missing)
+        self.tiles_multiplied += len(tiles)
         self.decoded[decode.layer] += len(tiles.intersection(decode.missing))
         self.error_bound = max(self.error_bound, self._bound(decode))
 
     def _bound(self, decode: Decode) -> float:
         return self._recipe(decode).error_bound(epsilon(self._precision.coded))
 
-    def _tiles(self, share: Share) -> dict[int, TileSpec]:
-        rows = self._placement.layers[share.layer]
+    def _tile_specs(self, share: Share) -> dict[int, TileSpec]:
+        rows = self._placement.layers[share.layer].rows
         keys = {tile: (share.layer, tile) for tile in share.rows}
         return {
-            tile: TileSpec(rows[tile], self._checksums.get(key), self.facts.get(key))
+            tile: TileSpec(rows[tile], self._checksums.get(key), self._facts.get(key))
             for tile, key in keys.items()
         }
 
 
 def _solve(placement: Placement, decode: Decode) -> Recipe:
-    layer = decode.layer
-    return solve(placement.codes[layer], placement.grid(layer), decode.coded, decode.missing)
+    code, grid = placement.codes[decode.layer], placement.layers[decode.layer].grid
+    return solve(code, grid, decode.coded, decode.missing)

@@ -1,25 +1,28 @@
-"""The policy for a matrix that stays on the workers: products first, and loading in between."""
+"""The policy for a persisted matrix: products first, and loading in between."""
 
 from __future__ import annotations
 
 import itertools
 import math
 
-from hcmm_dask.dispatch.forward import ForwardPass
-from hcmm_dask.dispatch.holdings import Holdings
-from hcmm_dask.dispatch.layers import IsAccurate
-from hcmm_dask.dispatch.messages import Apply, Load, Multiply, Work
-from hcmm_dask.dispatch.passes import Pass
+from hcmm_dask.dispatch.layer_state import IsAccurate
+from hcmm_dask.dispatch.messages import Multiply, Work
+from hcmm_dask.dispatch.persisted.forward import ForwardPass
+from hcmm_dask.dispatch.persisted.holdings import Holdings
+from hcmm_dask.dispatch.persisted.passes import Pass
+from hcmm_dask.dispatch.persisted.transposed import TransposedPass
+from hcmm_dask.dispatch.persisted.work import Apply, Load
 from hcmm_dask.dispatch.policy import Deadline, FollowUp, Offer, Policy, Review
-from hcmm_dask.dispatch.transposed import TransposedPass
 
 
-class ResidentPolicy(Policy):
+class PersistedPolicy(Policy):
+    """Runs one pass over the shares for each product, until the matrix is closed."""
+
     patience = Deadline(factor=3)  # a pass works round slow workers long before that
     pinned = True
 
-    def __init__(self, holdings: Holdings) -> None:
-        self.holdings = holdings
+    def __init__(self, holdings: Holdings, threads_wanted: int = 0) -> None:
+        self.holdings, self.threads_wanted = holdings, threads_wanted
         self.current: Pass | None = None
         self.closed = False
         self._numbers = itertools.count()
@@ -38,7 +41,7 @@ class ResidentPolicy(Policy):
     def begin_pass(
         self, transposed: bool, is_accurate: IsAccurate | None, reading_seconds: float
     ) -> Pass:
-        """Without `is_accurate` nothing is decoded, and then the direction makes no difference."""
+        """Start a product. Without `is_accurate` it is not decoded, and both ways are alike."""
         kind = TransposedPass if transposed and is_accurate else ForwardPass
         self.current = kind(
             next(self._numbers), self.holdings, is_accurate, reading_seconds, self.now
@@ -46,7 +49,7 @@ class ResidentPolicy(Policy):
         return self.current
 
     def end_pass(self) -> None:
-        """Whether it is complete or not."""
+        """End the current product, whether it is complete or not, and withdraw its work."""
         self._withdrawn += self.current.under_way if self.current else ()
         self.current, self.holdings.next_review = None, 0.0
 
@@ -77,10 +80,10 @@ class ResidentPolicy(Policy):
             return FollowUp(obsolete=list(self.current.finished(work, self.now)))
         return FollowUp()
 
-    def failed(self, work: Multiply) -> None:
+    def failed(self, work: Multiply, blames_data: bool) -> None:
         if isinstance(work, Load):
             self.holdings.failed(work, self.now)
-        elif isinstance(work, Apply) and work.held:
+        elif isinstance(work, Apply) and work.in_memory and blames_data:
             self.holdings.lose(work.worker, work.share)
         elif isinstance(work, Apply) and self.current and self._is_current(work):
             self.current.failed(work)

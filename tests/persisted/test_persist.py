@@ -7,6 +7,7 @@ import sys
 
 import dask.array
 import numpy as np
+import pandas
 import pytest
 import scipy.sparse.linalg
 import xarray
@@ -15,7 +16,7 @@ import hcmm_dask as hcmm
 from hcmm_dask.lab.testing.faults import FaultyWorkers
 from hcmm_dask.planning import placement
 from hcmm_dask.worker import shares
-from tests.held.test_simulated import assert_norm_wise
+from tests.persisted.test_simulated import assert_norm_wise
 from tests.support import assert_within_tolerance, eventually, gaussian, names, restore, store
 
 pytestmark = pytest.mark.slow
@@ -89,7 +90,7 @@ def test_it_is_protected_though_a_worker_was_frozen_from_the_start(eight, tmp_pa
         eight.freeze("worker-5")
         np.testing.assert_array_equal(op @ x, a @ x, strict=True)
         np.testing.assert_array_equal(op.T @ y, a.T @ y, strict=True)
-        assert op.report.tiles_decoded >= 12
+        assert op.report.tiles_decoded >= 6  # more, unless worker-2's shares were loaded elsewhere
         eventually(lambda: {"worker-2", "worker-5"} <= set(op.report.stragglers))
         assert "decoded" in str(op.report)
 
@@ -164,6 +165,44 @@ def test_adjoints_vectors_and_large_thin_operands(client):
         np.testing.assert_allclose(op @ wide, a @ wide, atol=1e-10)
         with pytest.raises(ValueError, match="mismatch"):
             op @ Y
+
+
+@pytest.mark.parametrize("skipna", [False, True])
+def test_a_mask_means_the_same_on_every_way_in(client, skipna):
+    a, gap = A[:40], 0 if skipna else np.nan
+    x = np.ma.masked_array(X.copy(), np.zeros(X.shape, bool))
+    x[3, 1], x.mask[3, 1] = 1e6, True
+    meant = x.filled(gap)
+    with hcmm.persist(a, client=client, skipna=skipna) as op:
+        ways = [
+            (op @ x, a @ meant),
+            (op.dot(x), a @ meant),
+            (op * x, a @ meant),
+            (op(x[:, 1]), a @ meant[:, 1]),
+            (op.matvec(x[:, 1]), a @ meant[:, 1]),
+            (op.matmat(list(x)), a @ meant),
+            (op.T @ x, a.T @ meant),
+            (op.rmatmat(x), a.T @ meant),
+            (x.T @ op, meant.T @ a),
+            ((op.H @ op) @ x, a.T @ a @ meant),
+            ((2 * op - op / 4).T @ x, 1.75 * a.T @ meant),
+            (x.T @ -(op**2), -meant.T @ a @ a),
+            (op @ dask.array.from_array(x, 20, asarray=False), a @ meant),
+            (op @ pandas.Series(x[:, 1].filled(np.nan), dtype="Float64"), a @ meant[:, 1]),
+        ]
+    for product, right in ways:
+        np.testing.assert_allclose(product, right, atol=1e-9, strict=True)
+
+
+def test_integers_stay_exact_beside_masks_and_duplicates(client):
+    a = np.full((3, 2), 2**40 + 1)
+    ones = scipy.sparse.coo_array((np.ones(300, "u1"), ([0] * 300, [0] * 300)), (2, 1))
+    with hcmm.persist(a, client=client, skipna=True) as op:
+        masked = op @ np.ma.masked_array([2**20 + 1, 5], [False, True])
+        np.testing.assert_array_equal(masked, a[:, 0] * (2**20 + 1), strict=True)
+        np.testing.assert_array_equal(op @ ones, a[:, :1] * 300, strict=True)
+        with pytest.raises(hcmm.InputError, match=r"shape \(3, 1000000000000\) takes"):
+            op @ np.broadcast_to(1.0, (2, 10**12))
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Properties of held matrices, over seeded shapes, values, schemes and faults."""
+"""Properties of persisted matrices, over seeded shapes, values, schemes and faults."""
 
 import itertools
 import math
@@ -9,13 +9,13 @@ import pytest
 
 from hcmm_dask import InputError, StorageError
 from hcmm_dask.dispatch.coordinator import Coordinator
-from hcmm_dask.dispatch.holdings import Holdings
 from hcmm_dask.dispatch.messages import Failed, Joined, NewWorker
-from hcmm_dask.dispatch.resident import ResidentPolicy
+from hcmm_dask.dispatch.persisted.holdings import Holdings
+from hcmm_dask.dispatch.persisted.policy import PersistedPolicy
 from hcmm_dask.planning.costs import Cost
-from hcmm_dask.planning.placement import Stock, place
+from hcmm_dask.planning.placement import MatrixSize, place
 from hcmm_dask.planning.planner import Strategy
-from tests.held.world import World
+from tests.persisted.world import World
 from tests.support import assert_within_tolerance, gaussian
 
 SCHEMES = ["adaptive", "hierarchical", "polynomial", "sum-rate", "uncoded"]
@@ -251,25 +251,27 @@ def test_slow_workers_do_not_keep_that_error_from_coming(seed, transposed):
 @pytest.mark.parametrize("workers", [4, 5, 7, 8, 9, 12, 16, 30, 100])
 @pytest.mark.parametrize("threads", [1, 4])
 def test_a_large_matrix_is_spread_evenly_within_its_redundancy(workers, threads):
-    stock, free = Stock(10**7, 1000, 4, 4), dict.fromkeys(map(str, range(workers)), math.inf)
-    placement, _ = place(stock, threads, Strategy(), 1 / 3, free)
+    size, free = MatrixSize(10**7, 1000, 4, 4), dict.fromkeys(map(str, range(workers)), math.inf)
+    placement, _ = place(size, threads, Strategy(), 1 / 3, free)
     assert len(placement.loads) == workers
-    assert max(placement.loads.values()) <= 1.001 * stock.nbytes * 4 / 3 / workers
-    assert len({(share.layer, worker) for share, worker in placement.seats}) == len(placement.seats)
+    assert max(placement.loads.values()) <= 1.001 * size.nbytes * 4 / 3 / workers
+    assert len({(share.layer, worker) for share, worker in placement.assignments}) == len(
+        placement.assignments
+    )
 
 
 def test_a_full_worker_is_left_out_and_a_full_cluster_refused():
-    stock, free = Stock(10**5, 1000, 4, 4), dict.fromkeys("abcdefgh", 2e8)
-    assert place(stock, 1, Strategy(), 1 / 3, free | {"c": 1e6})[1] == list("abdefgh")
+    size, free = MatrixSize(10**5, 1000, 4, 4), dict.fromkeys("abcdefgh", 2e8)
+    assert place(size, 1, Strategy(), 1 / 3, free | {"c": 1e6})[1] == list("abdefgh")
     with pytest.raises(InputError, match=r"needs 533 MB .* 8 workers have 480 MB"):
-        place(stock, 1, Strategy(), 1 / 3, dict.fromkeys(free, 6e7))
+        place(size, 1, Strategy(), 1 / 3, dict.fromkeys(free, 6e7))
 
 
 @pytest.mark.parametrize("lost", [False, True])
 def test_a_task_that_was_lost_does_not_show_that_storage_is_unreadable(lost):
-    placement, seated = place(Stock(10, 10, 8, 8), 1, Strategy(), 0, {"only": math.inf})
-    holdings = Holdings(placement, seated, lambda worker: math.inf)
-    coordinator = Coordinator(ResidentPolicy(holdings), lambda work: Cost())
+    placement, names = place(MatrixSize(10, 10, 8, 8), 1, Strategy(), 0, {"only": math.inf})
+    holdings = Holdings(placement, names, lambda worker: math.inf)
+    coordinator = Coordinator(PersistedPolicy(holdings), lambda work: Cost())
     (start,) = coordinator.handle(Joined((NewWorker("only", 1, 1.0),)), 0)
     coordinator.handle(Failed(start.attempt, "no answer", lost=lost), 0.1)
     assert holdings.is_unreadable != lost

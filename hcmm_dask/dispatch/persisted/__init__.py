@@ -1,0 +1,1 @@
+"""The scheme of a persisted matrix: who holds which share, and who multiplies which."""
