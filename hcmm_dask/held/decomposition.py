@@ -15,7 +15,6 @@ from hcmm_dask.cluster.arguments import needs_workers, store, taken
 from hcmm_dask.cluster.in_process import is_small_to_decompose
 from hcmm_dask.cluster.session import Session
 from hcmm_dask.errors import InputError, option
-from hcmm_dask.held.loading import require_entries, stock_of, working_precision
 from hcmm_dask.held.sample_dims import warn_if_rows_are_doubtful
 from hcmm_dask.held.svd import triplets
 from hcmm_dask.numerics.buffers import Array
@@ -26,6 +25,7 @@ from hcmm_dask.options import Options, parse_count
 from hcmm_dask.output.metadata import FACTORS, LabelledArray, group_objects, labels_digest
 from hcmm_dask.output.provenance import read_provenance
 from hcmm_dask.output.target import Output, made_now, output_location, warn_if_misnamed
+from hcmm_dask.persisted.loading import require_entries, size_of, working_precision
 from hcmm_dask.report.displays import metered
 from hcmm_dask.report.progress import logger
 from hcmm_dask.report.records import printable
@@ -81,9 +81,9 @@ class SvdJob:
             output = Output(self._location, overwrite=bool(self.options.overwrite))
         with self._opened() as (operand, inputs):
             source, side = operand.source, self._samples(operand)
-            stock = stock_of(side, working_precision(source.dtype, self._in_floats(source)))
-            size = self.rank * (stock.rows + stock.columns) * stock.coded_itemsize
-            output.admit(operand.places, size)
+            size = size_of(side, working_precision(source.dtype, self._in_floats(source)))
+            nbytes = self.rank * (size.rows + size.columns) * size.coded_itemsize
+            output.admit(operand.places, nbytes)
             warn_if_misnamed(output.location, "u")
             with output.occupied():
                 before = self._fingerprint(operand)
@@ -113,9 +113,13 @@ class SvdJob:
 
     @contextmanager
     def _opened(self) -> Iterator[tuple[Operand, Inputs | None]]:
+        """Open and check the operand. For a stored SVD, a copy is identified by its values."""
         with (
             requests_limited_to(self.options.timeout),
-            taken(self.options, "matmul", self.a) as ((given,), inputs),
+            taken(self.options, "matmul" if self.out is None else "multiply", self.a) as (
+                (given,),
+                inputs,
+            ),
         ):
             operand = open_operand(given, self.options.storage_options)
             with closing(operand.source):
@@ -132,11 +136,11 @@ class SvdJob:
                 f"{source.name} has shape {source.shape}, which leaves no dimension for the "
                 f"columns; give a matrix, or name fewer in {option('dim', ...)}"
             )
-        stock = stock_of(side, working_precision(source.dtype, self._in_floats(source)))
-        if parse_count("rank", self.rank, least=1) > min(stock.rows, stock.columns):
+        size = size_of(side, working_precision(source.dtype, self._in_floats(source)))
+        if parse_count("rank", self.rank, least=1) > min(size.rows, size.columns):
             raise InputError(
-                f"{option('rank')} is {self.rank:,}, but a {stock.rows:,} × {stock.columns:,} "
-                f"matrix has only {min(stock.rows, stock.columns):,} singular values; lower it"
+                f"{option('rank')} is {self.rank:,}, but a {size.rows:,} × {size.columns:,} "
+                f"matrix has only {min(size.rows, size.columns):,} singular values; lower it"
             )
         if taken_names := {MODE, *FACTORS} & {*operand.dims, *operand.coordinates}:
             raise InputError(
@@ -170,8 +174,8 @@ class SvdJob:
         if not self.options.dim:
             warn_if_rows_are_doubtful(operand)
         options, samples = self._in_floats(operand.source), self._samples(operand)
-        size = math.prod(operand.source.shape) * operand.source.dtype.itemsize
-        small = is_small_to_decompose(size) and not needs_workers(options, inputs)
+        nbytes = math.prod(operand.source.shape) * operand.source.dtype.itemsize
+        small = is_small_to_decompose(nbytes) and not needs_workers(options, inputs)
         with (
             metered(options.progress) as meter,
             Session.open(client, options.workers, small) as session,

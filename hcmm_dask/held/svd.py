@@ -7,26 +7,27 @@ from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Literal
+from typing import Any
 
 import numpy as np
 
 from hcmm_dask.cluster.session import Session
 from hcmm_dask.errors import InputError, option, warn
-from hcmm_dask.held.loading import load, stock_of, working_precision
-from hcmm_dask.held.matrix import HeldMatrix
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.numerics.precision import DType, widest
 from hcmm_dask.numerics.tall_matrix import NotFiniteError, TallMatrix
 from hcmm_dask.numerics.triplets import RTOL, block_width, leading_triplets, with_fixed_signs
 from hcmm_dask.options import Options
+from hcmm_dask.persisted.loading import load, size_of, working_precision
+from hcmm_dask.persisted.matrix import Multiplier
+from hcmm_dask.persisted.room import Residence
 from hcmm_dask.planning.axis import Box
 from hcmm_dask.planning.rates import Rates
 from hcmm_dask.report.progress import Meter
 from hcmm_dask.report.records import WorkerReport
 from hcmm_dask.report.report import OperatorReport
 from hcmm_dask.sources.derived import DerivedSource
-from hcmm_dask.sources.source import Side
+from hcmm_dask.sources.source import Side, Source
 
 _USUAL_PRODUCTS = 10
 _REPORTED_TOTALS = "products", "tiles", "tiles_decoded", "tiles_read", "bytes_read", "load_seconds"
@@ -47,11 +48,7 @@ def triplets(
             f"{name} holds NaN or Inf, or values whose sums overflow; pass "
             f"{option('skipna', True)} for NaN, or {_remedy_for_overflow(dtype)}"
         ) from None
-    if s[0] > (limit := float(np.finfo(dtype).max)):
-        raise InputError(
-            f"the largest singular value of {name} overflows {dtype}, whose limit is {limit:.1e}; "
-            f"use {_remedy_for_overflow(dtype)}"
-        )
+    _check_range(s[0], samples.source, dtype)
     if not converged:
         warn(
             f"The SVD of {name} stopped after {progress.products:,} products with residuals above "
@@ -67,9 +64,25 @@ def triplets(
     return (u, s.astype(u.real.dtype), vt), report
 
 
+def _check_range(largest: float, source: Source, dtype: DType) -> None:
+    """Refuse singular values that are too large for `dtype`, and warn if they are too small."""
+    limits = np.finfo(dtype)
+    if largest > float(limits.max):
+        raise InputError(
+            f"the largest singular value of {source.name} overflows {dtype}, whose limit is "
+            f"{limits.max:.1e}; {_remedy_for_overflow(dtype)}"
+        )
+    if 0 < largest < float(limits.tiny) and not np.can_cast(source.dtype, dtype):
+        warn(
+            f"The singular values of {source.name}, from {largest:.1e} down, underflow {dtype}, "
+            f"whose limit is {limits.tiny:.1e}; leave out {option('dtype', ...)}"
+        )
+
+
 def _remedy_for_overflow(dtype: DType) -> str:
-    wide = widest(dtype)
-    return f"{'smaller units' if dtype == wide else option('dtype', str(wide))} for large values"
+    if dtype == widest(dtype):
+        return "scale large values down"
+    return f"pass {option('dtype', str(widest(dtype)))} for large values"
 
 
 class _Progress:
@@ -130,7 +143,9 @@ class _SampleMatrix:
     def report(self) -> OperatorReport:
         """Return the report on the last version, with the work on all of them added up."""
         reports = self._reports
-        totals = {name: sum(getattr(one, name) for one in reports) for name in _REPORTED_TOTALS}
+        totals: dict[str, Any] = {
+            name: sum(getattr(one, name) for one in reports) for name in _REPORTED_TOTALS
+        }
         return replace(reports[-1], **totals)
 
     def mark_gaps(self, u: Array, s: Array, vt: Array) -> None:
@@ -146,6 +161,7 @@ class _SampleMatrix:
             u[counts == 0] = np.nan
 
     def _ways_to_load(self) -> Iterator[tuple[Side, Options]]:
+        """Yield what to load and how, from what the caller asked for to the most accurate."""
         side, source = self._side, self._side.source
         precision = working_precision(source.dtype, self._options)
         yield side, replace(self._options, dtype=precision.coded, tolerance=precision.tolerance)
@@ -176,13 +192,13 @@ class _SampleMatrix:
             raise NotFiniteError
         return sums / (weight * np.maximum(counts, 1)), counts
 
-    def _multiply(self, matrix: HeldMatrix, thin: Array, transposed: bool) -> Array:
+    def _multiply(self, matrix: Multiplier, thin: Array, transposed: bool) -> Array:
         product = matrix.multiply(thin, transposed=transposed != self._flipped)
         self._progress.add_product(matrix.run.report().workers)
         return product
 
     @contextmanager
-    def _streamed(self, *, skipna: bool) -> Iterator[HeldMatrix]:
+    def _streamed(self, *, skipna: bool) -> Iterator[Multiplier]:
         """Open the stored values for products in double precision that read them from storage."""
         dtype = widest(self._side.source.dtype)
         options = replace(self._options, dtype=dtype, tolerance=None, skipna=skipna)
@@ -194,9 +210,9 @@ class _SampleMatrix:
         self,
         side: Side,
         options: Options,
-        residence: Literal["storage", "either"],
+        residence: Residence,
         offset: Array | None,
-    ) -> Iterator[HeldMatrix]:
+    ) -> Iterator[Multiplier]:
         matrix = load(
             self._session,
             side,
@@ -225,10 +241,10 @@ def _shape(side: Side) -> tuple[int, int]:
 
 def _overhead(rates: Rates, rank: int, options: Options, side: Side) -> float:
     """Estimate the seconds that one share of `side` spends on reading and on its thin operands."""
-    stock = stock_of(side, working_precision(side.source.dtype, options))
-    reading = min(stock.chunk_rows, stock.rows) * stock.columns * stock.plain_itemsize
+    size = size_of(side, working_precision(side.source.dtype, options))
+    reading = min(size.chunk_rows, size.rows) * size.columns * size.plain_itemsize
     if side.source.density is not None and side.outer != (0,):  # each tile needs a pass over all
-        reading = stock.nbytes
+        reading = size.nbytes
     width = block_width(_shape(side), rank)
-    sending = _USUAL_PRODUCTS * stock.columns * width * stock.coded_itemsize
+    sending = _USUAL_PRODUCTS * size.columns * width * size.coded_itemsize
     return 3 * reading / rates.decompress + sending / rates.network

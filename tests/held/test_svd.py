@@ -12,7 +12,6 @@ import scipy.sparse
 import xarray
 
 import hcmm_dask as hcmm
-from hcmm_dask.held import loading
 from hcmm_dask.held.decomposition import SvdJob
 from hcmm_dask.held.sample_dims import warn_if_rows_are_doubtful
 from hcmm_dask.numerics.triplets import with_fixed_signs
@@ -111,6 +110,11 @@ def test_an_iteration_that_is_cut_short_warns(client, monkeypatch):
         hcmm.svd(gaussian(600, 400), 3, client=client)
 
 
+def test_values_that_vanish_in_the_asked_dtype_warn(client):
+    with pytest.warns(UserWarning, match="underflow float32"):
+        hcmm.svd(gaussian(20, 5) * 1e-170, 2, dtype="float32", client=client)
+
+
 GAPPY_FORMS = {
     "dense": lambda a: a,
     "masked": lambda a: np.ma.array(np.nan_to_num(a, nan=99).astype("i2"), mask=np.isnan(a)),
@@ -202,7 +206,7 @@ def test_eofs_of_kelvin_with_gaps_keep_their_accuracy_and_labels(client, tmp_pat
 
 
 def test_a_matrix_too_large_for_memory_is_read_pass_by_pass(client, tmp_path, monkeypatch):
-    monkeypatch.setattr(loading, "spare_bytes", lambda limit, used: 100)
+    monkeypatch.setattr("hcmm_dask.persisted.room.spare_bytes", lambda limit, used: 100)
     a = with_spectrum(SPECTRA["falling"](150), (900, 150))
     report = SvdJob(store(tmp_path / "a", a), 3, tmp_path / "out", Options()).run(client)
     assert (report.matrix.bytes_held, report.matrix.tiles_read) == (0, report.matrix.tiles)
@@ -247,7 +251,7 @@ def test_a_decomposition_is_committed_to_an_object_store(client, s3):
         (np.full((5, 3), np.nan), 1, {}, "pass skipna=True"),
         (np.full((5, 3), np.inf), 1, {"center": True}, "NaN or Inf"),
         (np.full((5, 3), 3e38, "f4"), 1, {}, "overflows float32.*dtype='float64'"),
-        (np.full((5, 3), 1e308), 1, {}, "overflows float64.*smaller units"),
+        (np.full((5, 3), 1e308), 1, {}, "overflows float64.*scale large values down"),
     ],
 )
 def test_bad_input_is_refused(client, a, rank, options, words):
