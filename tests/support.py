@@ -1,4 +1,4 @@
-"""Helpers for tests that multiply on real workers."""
+"""These helpers serve the tests that multiply on real workers."""
 
 import logging
 import tempfile
@@ -21,6 +21,12 @@ from hcmm_dask.options import parse_options
 from hcmm_dask.report.progress import logger
 
 
+def repeats(*cases):
+    """Mark cases of a parametrised test as repeats, which only `make test-long` runs."""
+    rows = (case if isinstance(case, tuple) else (case,) for case in cases)
+    return [pytest.param(*row, marks=pytest.mark.long) for row in rows]
+
+
 def store(path, values, chunks="auto", **settings):
     """Write a Zarr array and return its path as text."""
     values = np.asarray(values)
@@ -34,15 +40,17 @@ def store(path, values, chunks="auto", **settings):
 
 
 def load(out):
+    """Read a stored product into memory."""
     return np.asarray(zarr.open_array(f"{out}/product", mode="r")[...])
 
 
 def gaussian(*shape, seed=0):
+    """Return standard normal values, which depend only on the shape and the seed."""
     return np.random.default_rng([seed, *shape]).standard_normal(shape)
 
 
 def assert_within_tolerance(product, a, b, tolerance=1e-12):
-    """The accuracy promise, entry by entry, for finite matrices."""
+    """Assert that every entry is as accurate as promised. The matrices must be finite."""
     wide = np.result_type(a, b, np.float64)
     a, b = a.astype(wide), b.astype(wide)
     allowed = tolerance * np.outer(np.linalg.norm(a, axis=1), np.linalg.norm(b, axis=0))
@@ -51,20 +59,20 @@ def assert_within_tolerance(product, a, b, tolerance=1e-12):
 
 
 def multiply_with(hooks, a, b, out, client, observer=None, **options):
-    """`hcmm.multiply` with faults or pacing on the workers."""
+    """Do as `hcmm.multiply` does, with faults or pacing on the workers."""
     parsed = parse_options({"timeout": 60, "progress": observer, **options})
     with connected(client) as own:
         return Multiplication(a, b, out, parsed).run(hooks.session(own) if hooks else own)
 
 
 def seeing_every_event():
-    """A few times a second is too seldom for an observer that must catch a short job midway."""
+    """Report progress after every event, so that an observer can catch a short job midway."""
     return mock.patch.multiple(feed, _SECONDS_BETWEEN_SNAPSHOTS=0, _SECONDS_A_ROW=0)
 
 
 @contextmanager
 def interrupted(tiles=1):
-    """Gives an observer that stops the job as Ctrl-C would, once so many tiles are done."""
+    """Give an observer that stops the job as Ctrl-C would, once so many tiles are done."""
 
     def observer(progress):
         if progress.done >= tiles:
@@ -93,7 +101,7 @@ class Gated(Hooks):
 
 @contextmanager
 def held_until_logged(words, step="write", exempt=None):
-    """Gives hooks under which a job cannot end before it has logged these words.
+    """Give hooks under which a job cannot end before it has logged these words.
 
     A job waits for no worker, so without them it may be over before it hears of one's trouble.
     """
@@ -123,6 +131,7 @@ def eventually(condition, seconds=60):
 
 
 def names(workers):
+    """Return the names of the workers that the scheduler knows, in order."""
     return sorted(member.name for member in workers.members().values())
 
 

@@ -1,1 +1,1 @@
-"""Simulation, fault injection, benchmarks and the paper's figures."""
+"""The lab holds the simulator, fault injection, the benchmarks and the paper's experiments."""

@@ -1,5 +1,6 @@
 import json
 import math
+import shutil
 import subprocess
 import sys
 
@@ -9,12 +10,15 @@ import zarr
 from click.testing import CliRunner
 
 from hcmm_dask.cli import hcmm
-from hcmm_dask.errors import InputError
+from hcmm_dask.errors import ClusterError, InputError
+from hcmm_dask.lab.bench import neighbours, parity, scaling
 from hcmm_dask.lab.bench.cases import SCENARIOS, SHAPES, Extent, Phase, limit_seconds, phases_of
+from hcmm_dask.lab.bench.clusters import BenchCluster
+from hcmm_dask.lab.bench.harness import Contender, Harness, OutOfTimeError
 from hcmm_dask.lab.bench.results import CONTENDERS, BenchResults, Case, Run
 from hcmm_dask.lab.bench.throttle import Orders, Throttle
 from hcmm_dask.lab.bench.workload import Workload
-from tests.support import eventually
+from tests.support import eventually, repeats
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="the throttle needs Linux")
 
@@ -63,22 +67,69 @@ def test_a_given_cluster_is_measured_as_it_is(workers, tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
-def test_the_schemes_of_a_held_matrix_race_plain_dask(workers, tmp_path):
+@pytest.mark.parametrize("names", ["forward", *repeats("forward transposed svd")])
+def test_the_schemes_of_a_persisted_matrix_race_plain_dask(workers, tmp_path, names):
     cluster = "--scheduler", workers.cluster.scheduler_address, "--folder", tmp_path
-    jobs = "--job", "forward", "--job", "transposed", "--job", "svd"
+    jobs = [word for name in names.split() for word in ("--job", name)]
     results = json.loads(bench(*jobs, *cluster, "--plot", tmp_path / "a.svg", "--json").stdout)
     assert [case["job"] for case in results["held"]] == ["loading", *jobs[1::2]]
     for case in results["held"]:
         assert {"hierarchical", "polynomial", "sum-rate", "Dask"} < case["seconds"].keys()
-    assert "svd, healthy" in (tmp_path / "a.svg").read_text()
+    assert f"{jobs[-1]}, healthy" in (tmp_path / "a.svg").read_text()
 
 
 def test_the_check_sees_one_wrong_entry(client, tmp_path):
-    workload, out = Workload(SHAPES["thin"].product.scaled(0.01), tmp_path), tmp_path / "out"
-    workload.with_dask(client, out, 120, workload.product.dask_blocks[-1])
-    assert workload.is_right(out)
-    zarr.open_array(out / "product")[7, 0] = 100
-    assert not workload.is_right(out)
+    workload = Workload(SHAPES["thin"].product.scaled(0.01), BenchCluster(client), tmp_path)
+    contender = workload.with_dask(workload.product.dask_blocks[-1])
+    written = contender.run(120)
+    assert contender.is_right(written)
+    zarr.open_array(f"{written.out}/product")[7, 0] = 100
+    assert not contender.is_right(written)
+
+
+def test_the_harness_takes_turns_and_refuses_a_wrong_result(client):
+    harness, turns = Harness(BenchCluster(client)), []
+
+    def too_slow(give_up):
+        turns.append("slow")
+        raise OutOfTimeError
+
+    quick = Contender("quick", lambda give_up: turns.append("quick"), lambda result: True)
+    timings = harness.rounds([quick, Contender("slow", too_slow, bool)], 3)
+    assert turns == ["quick", "slow", "quick", "slow", "quick"]  # two of three settle a median
+    assert [timing.seconds for timing in timings["slow"]] == [math.inf] * 2
+    with pytest.raises(ClusterError, match="liar gave a wrong result"):
+        harness.time(Contender("liar", lambda give_up: 5, lambda result: result == 4))
+
+
+@linux_only
+@pytest.mark.long
+@pytest.mark.timeout(900)
+def test_the_other_benchmarks_run_at_toy_size(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(neighbours, "_SHAPE", (300, 8))
+    toy = parity.Comparison("toy", Extent(60, 40, 20), (3,), ("one-dies",))
+    monkeypatch.setattr(parity, "COMPARISONS", [toy])
+    neighbours.main()
+    parity.main()
+    for part in (scaling.against_numpy, scaling.beyond_memory, scaling.growth):
+        part(tmp_path, side=50)
+    printed = capsys.readouterr().out
+    for words in (
+        "two arrays",
+        "| toy | one-dies",
+        "numpy.matmul",
+        "0 bytes spilled",
+        "10 × the terms",
+    ):
+        assert words in printed
+
+
+@pytest.mark.long
+@pytest.mark.skipif(not shutil.which("weed"), reason="needs weed")
+def test_the_benchmark_on_slow_storage_runs_at_toy_size():
+    flags = "thin", "--unthrottled", "--scale", "0.02", "--repeats", "1", "--latency", "0.001"
+    command = [sys.executable, "-m", "hcmm_dask.lab.bench.slow_storage", *flags]
+    assert "| thin | " in subprocess.check_output(command, text=True)
 
 
 @linux_only

@@ -1,4 +1,4 @@
-"""What the benchmark multiplies, and what befalls the workers meanwhile."""
+"""The products that the benchmarks multiply, and the faults that the workers meet meanwhile."""
 
 from __future__ import annotations
 
@@ -12,24 +12,26 @@ from typing import Literal, NamedTuple, get_args
 Scenario = Literal["healthy", "half-slow", "one-crawls", "one-freezes", "one-dies", "passing"]
 SCENARIOS: tuple[Scenario, ...] = get_args(Scenario)
 
-HeldJob = Literal["forward", "transposed", "svd"]
-HELD_SCENARIOS = {
+PersistedJob = Literal["forward", "transposed", "svd"]
+PERSISTED_SCENARIOS = {
     "healthy": (0.0, 1.0),
     "one-passing": (1 / 8, 0.1),
     "two-passing": (2 / 8, 0.1),
     "half-slow": (1 / 2, 0.5),
 }
-"""The part of the workers that are slow, and their speed. Which ones they are keeps changing."""
+"""Each gives the fraction of the workers that are slow, and their speed. They keep changing."""
+
+HeldJob, HELD_SCENARIOS = PersistedJob, PERSISTED_SCENARIOS  # cli/bench.py still imports these
 
 _CRAWL = 0.1
 _FAULT_AT = 0.3  # of the time that healthy workers need
 _PART_CRAWLING = 1 / 8
-_SHORTEST_SPELL = 0.5  # seconds; a worker's share is only even over several turns
-_SPELLS, _HELD_SPELLS = 50, 600
+_SHORTEST_PHASE = 0.5  # seconds; a worker's share is only even over several turns
+_PASSING_PHASES, _PERSISTED_PHASES = 50, 600
 
 
 class Extent(NamedTuple):
-    """Of a product or one block of it: rows × inner times inner × columns."""
+    """The size of a product, or of one block of it, as rows × inner times inner × columns."""
 
     rows: int
     inner: int
@@ -41,18 +43,20 @@ class Extent(NamedTuple):
 
 @dataclass(frozen=True)
 class Product:
+    """A product to benchmark, and how its operands are stored."""
+
     extent: Extent
     stored: str
-    """The dtype of A."""
+    """This is the dtype of A."""
     working: str
-    """The dtype of B, of the limit's BLAS, and of dask.array's arithmetic."""
+    """This is the dtype of B, of the limit's BLAS, and of dask.array's arithmetic."""
     form: Literal["AB", "AᵀA", "AAᵀ"]
     chunks: Extent
-    """As stored."""
+    """The operands are stored in these chunks."""
     dask_chunks: tuple[tuple[float, float, float], ...]
-    """Multiples of the stored chunks, of which dask.array gets the fastest."""
+    """dask.array gets the fastest of these blocks, which are multiples of the stored chunks."""
     compressed: bool = False
-    """Whether the operands are stored with Zarr's default compressor."""
+    """This says whether the operands are stored with Zarr's default compressor."""
 
     @property
     def flops(self) -> float:
@@ -80,9 +84,10 @@ class Product:
 
 @dataclass(frozen=True)
 class Shape:
+    """A choice of `--shape`, with the scenarios that are run unless others are asked for."""
+
     product: Product
     scenarios: tuple[Scenario, ...]
-    """Those that are run unless others are asked for."""
 
 
 _SQUARE = Product(
@@ -147,14 +152,15 @@ SHAPES = {
 
 
 class Phase(NamedTuple):
+    """A stretch of a run, from `start` seconds until the next phase, with fixed worker speeds."""
+
     start: float
-    """Seconds into the run. It lasts until the next one."""
     speeds: Sequence[float | None]
-    """Of each worker, over a healthy one's. 0 freezes it and None kills it."""
+    """A healthy worker has the speed 1. A speed of 0 freezes a worker, and None kills it."""
 
 
 def phases_of(scenario: Scenario, workers: int, healthy_seconds: float, seed: int) -> list[Phase]:
-    """The seed moves the victim from worker to worker."""
+    """Return a scenario's phases. Successive seeds move the victim from worker to worker."""
 
     def with_victim(speed: float | None) -> list[float | None]:
         return [speed if number == seed % workers else 1.0 for number in range(workers)]
@@ -172,31 +178,31 @@ def phases_of(scenario: Scenario, workers: int, healthy_seconds: float, seed: in
         case "one-dies":
             return [healthy, Phase(fault, with_victim(None))]
         case "passing":
-            return _passing(workers, max(healthy_seconds, _SHORTEST_SPELL), random.Random(seed))
+            return _passing(workers, max(healthy_seconds, _SHORTEST_PHASE), random.Random(seed))
 
 
 def _passing(workers: int, longest: float, chance: random.Random) -> list[Phase]:
     """Which workers crawl is left to chance, but not how many, so that few runs are needed."""
     start, phases = 0.0, []
-    for _ in range(_SPELLS):
+    for _ in range(_PASSING_PHASES):
         crawling = chance.sample(range(workers), math.ceil(workers * _PART_CRAWLING))
         phases.append(Phase(start, [_CRAWL if n in crawling else 1.0 for n in range(workers)]))
         start += chance.uniform(longest / 2, longest)
     return phases
 
 
-def held_phases(scenario: str, workers: int, seed: int, seconds: float) -> list[Phase]:
-    """Drawn anew after every so many seconds."""
-    (part, speed), chance, phases = HELD_SCENARIOS[scenario], random.Random(seed), []
-    for spell in range(_HELD_SPELLS if seconds < math.inf else 1):
+def persisted_phases(scenario: str, workers: int, seconds: float, seed: int) -> list[Phase]:
+    """Return phases of so many seconds each, for which the slow workers are drawn anew."""
+    (part, speed), chance, phases = PERSISTED_SCENARIOS[scenario], random.Random(seed), []
+    for index in range(_PERSISTED_PHASES if seconds < math.inf else 1):
         slow = chance.sample(range(workers), math.ceil(workers * part))
         speeds = [speed if number in slow else 1.0 for number in range(workers)]
-        phases.append(Phase(spell and spell * seconds, speeds))
+        phases.append(Phase(index and index * seconds, speeds))
     return phases
 
 
 def limit_seconds(phases: Sequence[Phase], healthy_seconds: float) -> float:
-    """How long the work takes if it is at all times spread perfectly over the workers."""
+    """Return how long the work takes if it is at all times spread perfectly over the workers."""
     left = healthy_seconds
     for phase, following in pairwise([*phases, Phase(math.inf, ())]):
         pace = sum(speed or 0 for speed in phase.speeds) / len(phase.speeds)

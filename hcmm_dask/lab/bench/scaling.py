@@ -1,24 +1,22 @@
-"""hcmm-dask on two unthrottled workers: against NumPy, beyond memory, as the work grows, and tiny.
+"""Time two workers at full speed: against NumPy, beyond memory, on growing and on tiny work.
 
     python -m hcmm_dask.lab.bench.scaling [numpy] [beyond-memory] [growth] [tiny]
 
-Linux only. Every product is checked.
+It needs Linux. Every product is checked.
 """
 
 from __future__ import annotations
 
-import statistics
 import sys
 import tempfile
-import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-import zarr
-
 from hcmm_dask.cluster.local import LocalWorkers
 from hcmm_dask.lab.bench.cases import Extent, Product
+from hcmm_dask.lab.bench.clusters import BenchCluster, unthrottled_cluster
+from hcmm_dask.lab.bench.harness import Harness, median_seconds
 from hcmm_dask.lab.bench.workload import Workload
 
 CHUNK = 1024
@@ -26,15 +24,17 @@ REPEAT = 3
 
 
 class Usage(NamedTuple):
+    """The median time of a product, and the peak memory and the spilling of its workers."""
+
     seconds: float
     worker_megabytes: float
     spilled_bytes: int
 
 
-def squares(folder: Path, *sides: int) -> Workload:
+def random_product(cluster: BenchCluster, folder: Path, *sides: int) -> Workload:
     chunks = Extent(*(min(side, CHUNK) for side in sides))
     product = Product(Extent(*sides), "float64", "float64", "AB", chunks, ())
-    return Workload(product, tempfile.mkdtemp(dir=folder))
+    return Workload(product, cluster, tempfile.mkdtemp(dir=folder))
 
 
 def peak_megabytes(process: int | str) -> float:
@@ -47,17 +47,18 @@ def spilled(dask_worker: Any) -> int:
 
 
 def run(folder: Path, m: int, k: int, n: int, repeat: int = 1, limit: int = 2**31) -> Usage:
-    """The median of some runs on a fresh cluster that has done one small product."""
-    small, workload = squares(folder, 100, 100, 100), squares(folder, m, k, n)
+    """Measure an m × k by k × n product on a fresh cluster that has done one small product."""
     with LocalWorkers(2, 1, memory_limit=limit) as workers:
-        small.timed(workers.client, profile=(2,))
-        seconds = statistics.median(workload.timed(workers.client) for _ in range(repeat))
+        harness = Harness(cluster := BenchCluster(workers.client))
+        harness.time(random_product(cluster, folder, 100, 100, 100).with_hcmm(profile=(2,)))
+        contender = random_product(cluster, folder, m, k, n).with_hcmm()
+        seconds = median_seconds(harness.rounds([contender], repeat)[contender.name])
         peak = max(peak_megabytes(process.pid) for process in workers.processes.values())
         return Usage(seconds, peak, sum(workers.client.run(spilled).values()))
 
 
-def beyond_memory(folder: Path) -> None:
-    side, limit = 9216, 300 * 10**6
+def beyond_memory(folder: Path, side: int = 9216) -> None:
+    limit = 300 * 10**6
     result = run(folder, side, side, side, limit=limit)
     print(
         f"Three matrices of {side**2 * 8 / 1e6:.0f} MB on two workers of {limit / 1e6:.0f} MB: "
@@ -66,22 +67,15 @@ def beyond_memory(folder: Path) -> None:
     )
 
 
-def against_numpy(folder: Path) -> None:
-    """They take turns, since the machine's speed drifts."""
-    workload = squares(folder, 8192, 8192, 8192)
-    a, b = (np.asarray(zarr.open_array(path)[...]) for path in workload.paths)
-    out, turns = np.ones_like(a), []
-    with LocalWorkers(2, 1) as workers:
-        for _ in range(REPEAT):
-            seconds, start = workload.timed(workers.client), time.perf_counter()
-            np.matmul(a, b, out=out)
-            turns.append((seconds, time.perf_counter() - start))
-    ours, theirs = map(statistics.median, zip(*turns, strict=True))
-    print(f"8192²: {ours:.2f} s against numpy.matmul's {theirs:.2f} s, {ours / theirs:.2f} ×")
+def against_numpy(folder: Path, side: int = 8192) -> None:
+    with unthrottled_cluster() as cluster:
+        workload = random_product(cluster, folder, side, side, side)
+        timings = Harness(cluster).rounds([workload.with_hcmm(), workload.with_numpy()], REPEAT)
+    ours, theirs = map(median_seconds, timings.values())
+    print(f"{side}²: {ours:.2f} s against numpy.matmul's {theirs:.2f} s, {ours / theirs:.2f} ×")
 
 
-def growth(folder: Path) -> None:
-    side = 3072
+def growth(folder: Path, side: int = 3072) -> None:
     base = run(folder, side, side, side, REPEAT)
     print(f"{side}³: {base.seconds:.2f} s, {base.worker_megabytes:.0f} MB a worker")
     for axis, name in enumerate(("rows", "terms", "columns")):
@@ -98,7 +92,12 @@ def tiny(folder: Path) -> None:
 
 
 # The client's peak memory is only telling before NumPy has loaded whole matrices.
-PARTS = {"beyond-memory": beyond_memory, "tiny": tiny, "growth": growth, "numpy": against_numpy}
+PARTS: dict[str, Callable[[Path], None]] = {
+    "beyond-memory": beyond_memory,
+    "tiny": tiny,
+    "growth": growth,
+    "numpy": against_numpy,
+}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

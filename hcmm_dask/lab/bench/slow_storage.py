@@ -1,4 +1,4 @@
-"""hcmm-dask against dask.array, Zarr to Zarr, on an S3 server with every request delayed.
+"""Race hcmm-dask against dask.array, Zarr to Zarr, on an S3 server that delays every request.
 
     python -m hcmm_dask.lab.bench.slow_storage --help
 
@@ -15,7 +15,6 @@ import json
 import math
 import multiprocessing
 import os
-import statistics
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from functools import partial
@@ -23,17 +22,18 @@ from multiprocessing.connection import Connection
 
 import fsspec
 
-from hcmm_dask.cluster.local import LOOPBACK, LocalWorkers
-from hcmm_dask.lab.bench.arena import Arena, open_arena
+from hcmm_dask.cluster.local import LOOPBACK
 from hcmm_dask.lab.bench.cases import SHAPES, Extent, Product, Scenario, phases_of
-from hcmm_dask.lab.bench.track import Track
+from hcmm_dask.lab.bench.clusters import open_cluster, unthrottled_cluster
+from hcmm_dask.lab.bench.harness import Harness, median_seconds
+from hcmm_dask.lab.bench.workload import Workload, warmed_up
 from hcmm_dask.lab.testing.seaweed import running_seaweed
 from hcmm_dask.storage.access import with_defaults
 
 BUCKET = "s3://benchmark"
 SCENARIOS = "healthy", "half-slow", "one-crawls", "one-freezes"
 _BLOCK_BYTES = 2**20
-PATIENCE = 4  # in dask.array's healthy times
+PATIENCE = 4  # a run is given up after so many times dask.array's healthy time
 PRODUCTS = {name: SHAPES[name].product for name in ("square", "gram", "thin", "similarity")} | {
     "projection": Product(
         extent=Extent(12_288, 6144, 2048),
@@ -50,7 +50,7 @@ PRODUCTS = {name: SHAPES[name].product for name in ("square", "gram", "thin", "s
 async def _relay(
     port: int, latency: float, client: asyncio.StreamReader, answers: asyncio.StreamWriter
 ) -> None:
-    """Whatever a client sends first after an answer is a new request, and has to wait."""
+    """Relay one connection. What a client sends first after an answer is a request, and waits."""
     server, requests = await asyncio.open_connection(LOOPBACK, port, limit=_BLOCK_BYTES)
     answered = True
 
@@ -68,7 +68,7 @@ async def _relay(
 
 
 def serve(port: int, latency: float, pipe: Connection) -> None:
-    """Stand in front of the server at `port`. Our own port goes down the pipe."""
+    """Run a delaying proxy for the server at `port`, and send the proxy's port down the pipe."""
 
     async def forever() -> None:
         relay = partial(_relay, port, latency)
@@ -81,7 +81,7 @@ def serve(port: int, latency: float, pipe: Connection) -> None:
 
 @contextmanager
 def slow_s3(latency: float) -> Iterator[None]:
-    """Makes s3:// mean that server, here and in new workers."""
+    """Start a delayed server, and make s3:// mean it, here and in new workers."""
     context, given = multiprocessing.get_context("spawn"), {"key": "bench", "secret": "bench"}
     ours, theirs = context.Pipe()
     with running_seaweed(**given) as port:
@@ -98,24 +98,15 @@ def slow_s3(latency: float) -> Iterator[None]:
             process.join()
 
 
-@contextmanager
-def arena_of(unthrottled: bool) -> Iterator[Arena]:
-    if unthrottled:
-        with LocalWorkers(2, 1) as workers:
-            yield Arena(workers.client)
-    else:
-        with open_arena(None, 8) as arena:
-            yield arena
-
-
-def race(track: Track, workers: int, product: Product, scenario: Scenario, repeats: int) -> str:
-    """The medians of hcmm-dask and of dask.array at its best, which take turns, as table cells."""
-    workload = track.workload(product)
-    block, healthy = track.best_for_dask(workload)
-    with_dask, give_up = partial(workload.with_dask, block=block), PATIENCE * healthy
-    faults = (phases_of(scenario, workers, healthy, seed) for seed in range(repeats))
-    laps = track.rounds({"hcmm": workload.with_hcmm, "dask": with_dask}, workload, faults, give_up)
-    ours, theirs = (statistics.median(lap.seconds for lap in own) for own in laps.values())
+def race(harness: Harness, product: Product, scenario: Scenario, repeats: int) -> str:
+    """Return the medians of hcmm-dask and of dask.array at its best, as cells of the table."""
+    workload = Workload(product, harness.cluster, f"{BUCKET}/operands")
+    block, healthy = workload.best_for_dask(harness)
+    contenders, give_up = [workload.with_hcmm(), workload.with_dask(block)], PATIENCE * healthy
+    faults = partial(phases_of, scenario, harness.cluster.workers, healthy)
+    ours, theirs = map(
+        median_seconds, harness.rounds(contenders, repeats, faults, give_up).values()
+    )
     if math.isinf(theirs):
         return f"{ours:.1f} s | not done after {give_up:.0f} s | "
     return f"{ours:.1f} s | {theirs:.1f} s | {theirs / ours:.2f} ×"
@@ -131,13 +122,14 @@ def main() -> None:
     parser.add_argument("--scale", type=float, default=1.0, help="of every side and chunk")
     parser.add_argument("--repeats", type=int, default=3)
     given = parser.parse_args()
-    with slow_s3(given.latency), arena_of(given.unthrottled) as arena:
-        track = Track(arena, BUCKET)
-        print(f"{given.latency * 1000:g} ms added to a request, on {arena.description}\n")
+    starting = unthrottled_cluster() if given.unthrottled else open_cluster(None, 8)
+    with slow_s3(given.latency), starting as cluster:
+        harness = warmed_up(cluster, BUCKET)
+        print(f"{given.latency * 1000:g} ms added to a request, on {cluster.description}\n")
         print("| Product | hcmm-dask | dask.array | Speed |\n|---|--:|--:|--:|")
         for name in given.products or PRODUCTS:
             product = PRODUCTS[name].scaled(given.scale)
-            cells = race(track, arena.workers, product, given.scenario, given.repeats)
+            cells = race(harness, product, given.scenario, given.repeats)
             print(f"| {name} | {cells} |", flush=True)
 
 

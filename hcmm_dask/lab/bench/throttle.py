@@ -1,4 +1,4 @@
-"""A process that holds others to shares of a core, by stopping and continuing them. For Linux.
+"""The throttle holds processes to shares of a core, by stopping and continuing them, on Linux.
 
 It works from outside, so it slows all that a worker does, and every contender alike. Each line on
 its standard input is a new `Orders`. When that input closes, it lets everything run and ends.
@@ -26,13 +26,18 @@ _SAVED_SECONDS = 0.025  # an idle worker may save up its share for this long, to
 
 
 class Orders(NamedTuple):
+    """The processes to throttle, and their speeds over time. By default there are none."""
+
     pids: Sequence[int] = ()
+    """Their parent must not reap them while the orders hold, or a pid could be used again."""
     share: float = 1.0
-    """Of a core, for a worker of speed 1."""
+    """A process of speed 1 gets this fraction of a core."""
     phases: Sequence[Phase] = (Phase(0, ()),)
 
 
 class Throttle:
+    """Runs the throttling process for the length of a block."""
+
     def __enter__(self) -> Self:
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],
@@ -47,7 +52,7 @@ class Throttle:
         self._process.communicate()
 
     def order(self, orders: Orders) -> None:
-        """Returns once they are in force. Those held before are let go."""
+        """Replace the last orders, and return once the new ones are in force."""
         assert self._process.stdin is not None
         assert self._process.stdout is not None
         with suppress(BrokenPipeError):
@@ -57,7 +62,7 @@ class Throttle:
 
 
 class _Account:
-    """The processor time that one process has in hand."""
+    """An account of the processor time that one process may still use."""
 
     def __init__(self, pid: int) -> None:
         clock = ctypes.c_int()
@@ -68,6 +73,7 @@ class _Account:
         self._last_signal = signal.SIGCONT
 
     def settle(self, share: float | None, seconds: float) -> None:
+        """Credit the share of these seconds, and stop the process if it has used more."""
         if share is None:
             self.send(signal.SIGKILL)
             return
@@ -84,7 +90,7 @@ class _Account:
 
 
 def _enforce(orders: Orders) -> None:
-    """Until there is more to read."""
+    """Enforce these orders until the next line, or the end, of standard input."""
     accounts = [_Account(pid) for pid in orders.pids]
     phases = [Phase(*phase) for phase in reversed(orders.phases)]
     began = last = time.monotonic()

@@ -1,1 +1,1 @@
-"""The paper's experiments."""
+"""These modules repeat the paper's experiments, for `hcmm paper`."""

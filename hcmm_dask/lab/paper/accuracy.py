@@ -1,4 +1,4 @@
-"""How accurately each code decodes from K of N workers, which the paper does not ask."""
+"""Measure how accurately each code decodes from K of N workers, which the paper does not ask."""
 
 from __future__ import annotations
 
@@ -19,24 +19,26 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SIZES = ((8, 4), (16, 10), (32, 20), (64, 48), (200, 29), (200, 100))
-"""N and K. The paper's EC2 run has (16, 10), and its Figure 1 (200, 29)."""
+"""Each pair is N and K. The paper's EC2 run has (16, 10), and its Figure 1 (200, 29)."""
 
 _TILE = 16, 64, 16
 
 
 @dataclass(frozen=True)
 class Accuracy:
+    """How well one code decodes `tiles` shares that come from a random set of the workers."""
+
     code: CodeName
     workers: int
     tiles: int
     condition: float
-    """With `error`: the median over the draws."""
+    """This and `error` are medians over the draws."""
     error: float
     accepted: float
-    """The fraction of draws that pass the conditioning check."""
+    """This fraction of the draws passes the conditioning check."""
     accepted_with_spare: float
     worst_accepted: float | None
-    """The largest error of any decode that passed it."""
+    """This is the largest error of any decode that passed the check."""
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The paper's Figure 3: finishing and decoding times on sixteen workers, half of them slow.
+"""Reproduce Figure 3: finishing and decoding times on sixteen workers, half of them slow.
 
 The paper's three sizes differ only in scale, which pacing sets at will. So only the first is
 replayed, and the time goes into shares that are long beside Dask's own latency.
@@ -21,6 +21,7 @@ from hcmm_dask.cluster.local import LocalWorkers
 from hcmm_dask.lab.paper.exhibits import COLOURS, Column, Exhibit, Table
 from hcmm_dask.lab.paper.published import FIGURE_3, Bars
 from hcmm_dask.lab.paper.replay import Draw, Replay, Timing, stratified_draws
+from hcmm_dask.lab.testing.faults import QUIET_WORKERS
 from hcmm_dask.planning.plan import format_shape
 from hcmm_dask.planning.problem import Scheme
 
@@ -39,32 +40,26 @@ _PUBLISHED: Mapping[Scheme, Bars] = {
     "hierarchical": FIGURE_3.hierarchical,
     "sum-rate": FIGURE_3.sum_rate,
 }
-# A tenth of the paper's rows and columns, so that real arithmetic takes next to no time.
+# With a tenth of the paper's rows and columns, real arithmetic takes next to no time.
 _SHAPE = FIGURE_3.rows[0] // 10, FIGURE_3.inner, FIGURE_3.columns // 10
 _WHOLE_SECONDS = 40.0
 _WORKER_BYTES = 2**30
-# Sixteen idle workers would otherwise spend half a core on watching themselves.
-_QUIET_WORKERS = {
-    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "10s",
-    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__GIL__ENABLED": "False",
-    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "1s",
-    "DASK_DISTRIBUTED__WORKER__MEMORY__MONITOR_INTERVAL": "2s",
-    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
-}
 
 
 @dataclass(frozen=True)
 class ClusterTimes:
+    """Each scheme's mean times in the replay, and the largest error of any product."""
+
     timings: Mapping[Scheme, Timing]
     draws: int
     whole_seconds: float
-    """What a fast worker would need for the whole product."""
+    """A fast worker would need this long for the whole product."""
     error: float
 
 
 def measure(draws: Sequence[Draw], whole_seconds: float = _WHOLE_SECONDS) -> ClusterTimes:
     workers = LocalWorkers(
-        FIGURE_3.workers, 1, memory_limit=_WORKER_BYTES, environment=_QUIET_WORKERS
+        FIGURE_3.workers, 1, memory_limit=_WORKER_BYTES, environment=QUIET_WORKERS
     )
     with tempfile.TemporaryDirectory(prefix="hcmm-replay-") as scratch, workers:
         replay = Replay(workers, Path(scratch), _SHAPE)

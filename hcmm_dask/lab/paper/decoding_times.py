@@ -1,4 +1,4 @@
-"""The paper's Figure 2: decoding time against the number of layers, with our decoder."""
+"""Reproduce Figure 2: decoding time against the number of layers, with our decoder."""
 
 from __future__ import annotations
 
@@ -33,6 +33,8 @@ _PUBLISHED: Curves = {
 
 
 class Decoding(NamedTuple):
+    """The processor time that decoding one layer took, and its largest error."""
+
     seconds: float
     error: float
 

@@ -1,4 +1,4 @@
-"""What `hcmm paper` makes of an experiment: tables in Markdown, and a plot."""
+"""An exhibit is what `hcmm paper` makes of an experiment: tables in Markdown, and a plot."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
+# This is Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = {
     "polynomial": "#000000",
     "hierarchical": "#0072B2",
@@ -26,10 +26,12 @@ COLOURS = {
 
 @dataclass(frozen=True)
 class Column:
+    """One column of a table. A value of None leaves its cell empty."""
+
     heading: str
     values: Sequence[float | str | None]
     style: str = ""
-    """A format specification for the numbers. A column without one is text."""
+    """This is a format specification for the numbers. A column without one is text."""
 
     def cells(self) -> list[str]:
         texts = ["" if value is None else format(value, self.style) for value in self.values]
@@ -56,11 +58,13 @@ class Table:
 
 @dataclass(frozen=True)
 class Exhibit:
+    """The tables of one experiment, and a function that draws its plot."""
+
     title: str
     tables: Sequence[Table]
     draw: Callable[[Figure], None]
     timed: bool = False
-    """Whether its numbers depend on the machine."""
+    """If its numbers depend on the machine, the page names the machine."""
 
     def markdown(self, picture: str | None = None) -> str:
         blocks = [f"# {self.title}"]

@@ -1,4 +1,4 @@
-"""Regenerating the paper's figures and our additions to them."""
+"""Regenerate the paper's figures and our additions to them."""
 
 from __future__ import annotations
 
@@ -23,11 +23,13 @@ PARTS = {
     "accuracy": "accuracy",
     "scale": "scale",
 }
-"""The module whose `exhibit()` makes each part. They are imported only when they are run."""
+"""Each part is made by the `exhibit()` of this module, which is imported only when it is run."""
 
 
 @dataclass(frozen=True, repr=False)
 class Reproduction:
+    """The exhibits that one call of `hcmm paper` made, by the name of their part."""
+
     exhibits: dict[str, Exhibit]
 
     def to_dict(self) -> dict[str, Any]:
@@ -39,7 +41,7 @@ class Reproduction:
 
 
 def reproduce(parts: Iterable[str], out: Path, announce: Callable[[str], None]) -> Reproduction:
-    """Each part is written as soon as it is done, so an interrupt keeps those before it."""
+    """Make these parts. Each is written once it is done, so an interrupt keeps earlier ones."""
     with _writing(out):
         out.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=out).close()

@@ -1,4 +1,4 @@
-"""The paper's Figure 1: expected finishing time against the number of layers."""
+"""Reproduce Figure 1: expected finishing time against the number of layers."""
 
 from __future__ import annotations
 
@@ -27,6 +27,7 @@ Curves = Mapping[Scheme, Sequence[Expectation]]
 
 
 def curve(scheme: Scheme, draws: int) -> list[Expectation]:
+    """Simulate a scheme for each of the figure's numbers of layers."""
     model, workers = FIGURE_1.model, FIGURE_1.workers
     profiles = [profile_for(scheme, model, workers, n, FIGURE_1.load) for n in FIGURE_1.layers]
     points = {

@@ -1,4 +1,4 @@
-"""What the coordinator costs as a cluster grows, and where Dask becomes the limit."""
+"""Measure what the coordinator costs as a cluster grows, and where Dask becomes the limit."""
 
 from __future__ import annotations
 
@@ -11,11 +11,10 @@ from typing import TYPE_CHECKING, get_args
 
 import numpy as np
 
+import hcmm_dask as hcmm
 from hcmm_dask.cluster.local import LocalWorkers
 from hcmm_dask.lab.paper.exhibits import COLOURS, Column, Exhibit, Table
 from hcmm_dask.lab.simulation.scenario import Faults, Scenario, profile_for
-from hcmm_dask.multiplication import Multiplication
-from hcmm_dask.options import Options
 from hcmm_dask.planning.grid import LONGEST_TASK_SECONDS
 from hcmm_dask.planning.problem import FIXED_SCHEMES, Scheme
 from hcmm_dask.planning.profiles import DEFAULT_MODEL
@@ -31,7 +30,7 @@ _FAULTS = Faults(stalls=0.05, slowdown=10)
 
 
 def seconds_an_event(scheme: Scheme, workers: int, draws: int) -> float:
-    """The coordinator's processor time, without the simulator's own."""
+    """Measure the coordinator's processor time for one event, without the simulator's own."""
     if scheme in FIXED_SCHEMES:
         layers, load = _TILES_A_WORKER + 1, workers * _TILES_A_WORKER // (_TILES_A_WORKER + 1)
     else:
@@ -43,15 +42,15 @@ def seconds_an_event(scheme: Scheme, workers: int, draws: int) -> float:
 
 
 def seconds_a_task(tasks: int) -> float:
-    """Processor time of one process that holds the driver, Dask's client and its scheduler."""
+    """Measure the processor time of one task in the driver, Dask's client and its scheduler."""
     with tempfile.TemporaryDirectory(prefix="hcmm-scale-") as scratch, LocalWorkers(2, 1) as local:
         a, b, out = (Path(scratch, name) for name in ("a.npy", "b.npy", "product.zarr"))
         np.save(a, np.ones((8, 8)))
         np.save(b, np.ones((8, 8 * tasks)))
-        options = Options(scheme="uncoded", profile=(2,) * (tasks // 2), overwrite=True)
-        Multiplication(a, a, out, Options()).run(local.client)  # pays for the imports
+        multiply = partial(hcmm.multiply, client=local.client, overwrite=True, progress=False)
+        multiply(a, a, out)  # pays for the imports
         began = time.process_time()
-        report = Multiplication(a, b, out, options).run(local.client)
+        report = multiply(a, b, out, scheme="uncoded", profile=(2,) * (tasks // 2))
         return (time.process_time() - began) / report.tiles
 
 

@@ -1,4 +1,4 @@
-"""One layer in memory, taken through the scaling, code and decoder that workers use."""
+"""Take one layer in memory through the scaling, code and decoder that workers use."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ PRECISION = choose_precision(_DOUBLE, _DOUBLE, dtype=None, tolerance=None, alway
 
 
 class Trial:
-    """Gaussian blocks of A and of B's transpose, and the shares with the given indices."""
+    """A layer of Gaussian blocks, of which only the shares with the given indices have arrived."""
 
     def __init__(
         self,
@@ -54,7 +54,7 @@ class Trial:
         return dict(decode(recipe, inputs, PRECISION))
 
     def error(self, tiles: dict[int, Array]) -> float:
-        """The largest, in units of ‖aᵢ‖·‖bⱼ‖."""
+        """Return the largest error of these decoded tiles, in units of ‖aᵢ‖·‖bⱼ‖."""
         pairs = ((values, *self._blocks(tile)) for tile, values in tiles.items())
         return max(largest_error(values, a, b.T) for values, a, b in pairs)
 

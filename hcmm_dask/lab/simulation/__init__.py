@@ -1,1 +1,1 @@
-"""The coordinator on a simulated cluster."""
+"""These modules run the real coordinator on a simulated cluster."""

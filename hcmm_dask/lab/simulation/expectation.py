@@ -1,4 +1,4 @@
-"""A scenario's expected finishing time, from few simulated draws.
+"""Estimate a scenario's expected finishing time from few simulated draws.
 
 Most of the scatter between draws comes from the workers' speeds, and a formula follows that at a
 thousandth of the cost. So the formula is averaged over many draws, and the simulator only has to
@@ -23,7 +23,7 @@ from hcmm_dask.planning.timing import SpeedModel, Times
 EXPECTATION_FORMAT = 1
 MOST_DRAWS = 100_000
 
-# Workers and tiles over all draws that take the simulator a second or two.
+# So many workers and tiles, summed over all draws, take the simulator a second or two.
 _SIMULATED_SIZE, _MOST_DEFAULT_DRAWS = 12_000, 400
 _FORMULA_DRAWS, _FORMULA_SHARES, _BATCH_SHARES = 20_000, 2**25, 2**20
 _DRAWS_FOR_A_SLOPE = 10
@@ -31,14 +31,16 @@ _DRAWS_FOR_A_SLOPE = 10
 
 @dataclass(frozen=True, repr=False)
 class Expectation:
+    """The result of `hcmm simulate`."""
+
     scheme: Scheme
     workers: int
     profile: Profile
     expected_time: float
     standard_error: float | None
-    """None if there were too few draws to tell."""
+    """This is None if there were too few draws to tell."""
     ideal_time: float
-    """The paper's formula for a fixed scheme, and perfect balance for the others."""
+    """This comes from the paper's formula for a fixed scheme, and else from perfect balance."""
     draws: int
     events: int
 
@@ -60,7 +62,7 @@ class Expectation:
 def expect(
     scenario: Scenario, model: SpeedModel, *, draws: int | None = None, seed: int = 0
 ) -> Expectation:
-    """A seed gives every scheme the same speeds."""
+    """Average a scenario over speeds from `model`. A seed gives every scheme the same speeds."""
     if draws is None:
         affordable = _SIMULATED_SIZE // (scenario.workers + scenario.tiles)
         draws = min(max(affordable, 1), _MOST_DEFAULT_DRAWS)

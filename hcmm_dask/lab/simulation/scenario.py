@@ -47,14 +47,14 @@ def require_between(name: str, value: float, least: float, most: float) -> None:
 
 @dataclass(frozen=True)
 class Overheads:
-    """Seconds, the same on every worker. The paper's model has none of them."""
+    """The seconds that work besides multiplying takes on any worker. The paper assumes none."""
 
     read: float = 0.0
-    """One block of A or of B. A plain share reads two, and a coded share all that it mixes."""
+    """This is for a block of A or B. A plain share reads two, a coded one all that it mixes."""
     encode: float = 0.0
-    """One block of a coded share."""
+    """This is for each block that is mixed into a coded share."""
     decode: float = 0.0
-    """One tile that a code recovers."""
+    """This is for each tile that a code recovers."""
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -72,13 +72,15 @@ class Overheads:
 
 @dataclass(frozen=True)
 class Faults:
+    """What goes wrong at random in each draw."""
+
     slow: float = 0.0
-    """The chance that a worker is slowed for the whole run."""
+    """This is the chance that a worker is slowed for the whole run."""
     stalls: float = 0.0
-    """The chance that a single share is slowed."""
+    """This is the chance that a single share is slowed."""
     slowdown: float = 2.0
     dead: int = 0
-    """With `frozen`: how many workers are lost, each at a random moment."""
+    """So many workers die, and `frozen` more freeze for good, each at a random moment."""
     frozen: int = 0
 
     def __post_init__(self) -> None:
@@ -133,7 +135,7 @@ class Scenario:
         return sum(self.profile)
 
     def ideal_times(self, times: Times) -> Times:
-        """The paper's formula for a fixed scheme, and perfect balance for the others."""
+        """Return times by the paper's formula for a fixed scheme, and else by perfect balance."""
         if self.scheme == "sum-rate":
             return sum_rate_times(times, self.profile)
         if self.scheme in FIXED_SCHEMES:
@@ -142,7 +144,7 @@ class Scenario:
         return balanced
 
     def run(self, times: Times, rng: np.random.Generator) -> SimulatedRun:
-        """One draw, in which worker n would need `times[n]` for the whole product."""
+        """Simulate one draw, in which worker n would need `times[n]` for the whole product."""
         faults = self.faults
         typical = float(np.median(times)) / self.tiles
         slowed = times * np.where(rng.random(self.workers) < faults.slow, faults.slowdown, 1)
@@ -180,13 +182,17 @@ class Scenario:
         tiling, code = self._tiling, Code("khatri-rao")
         if self.scheme in FIXED_SCHEMES:
             each = len(self.profile) if self.scheme == "sum-rate" else 1
-            return FixedPolicy(tiling, code, _ideal, {}, seats=self.workers, shares_per_seat=each)
+            return FixedPolicy(
+                tiling, code, _always_accurate, {}, seats=self.workers, shares_per_seat=each
+            )
         limit = _PARITY_SHARES if self.scheme == "adaptive" else 0
-        return AdaptivePolicy(tiling, code, _ideal, {}, estimate=estimate, parity_limit=limit)
+        return AdaptivePolicy(
+            tiling, code, _always_accurate, {}, estimate=estimate, parity_limit=limit
+        )
 
     @cached_property
     def _tiling(self) -> Tiling:
-        """Algorithm 1's strips, on a square product with as many columns as tiles."""
+        """Lay out Algorithm 1's strips on a square product with as many columns as tiles."""
         side = range(self.tiles)
         layers, left = [], 0
         for count in (self.tiles,) if self.scheme == "sum-rate" else self.profile:
@@ -199,7 +205,7 @@ class Scenario:
 
 
 def profile_for(scheme: Scheme, model: SpeedModel, workers: int, layers: int, load: int) -> Profile:
-    """A profile with ΣK = `load`·`layers`. The polynomial code has one layer of `load` tiles."""
+    """Choose a profile with ΣK = `load`·`layers`, or one layer of `load` for `polynomial`."""
     require_between("layers", layers, 1, MOST_TILES)
     require_between("load", load, 1, MOST_TILES)
     layers = 1 if scheme == "polynomial" else layers
@@ -227,6 +233,6 @@ def _require_sizes(scheme: Scheme, workers: int, layers: int, tiles: int) -> Non
         )
 
 
-def _ideal(layer: int, coded: tuple[Share, ...], missing: tuple[int, ...]) -> bool:
+def _always_accurate(layer: int, coded: tuple[Share, ...], missing: tuple[int, ...]) -> bool:
     """Any K shares decode, as in exact arithmetic."""
     return True

@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.messages import (
@@ -81,6 +82,16 @@ class _Worker:
     running: list[_RunningTask] = field(default_factory=list)
 
 
+class _Entry(NamedTuple):
+    """An action on the agenda, which is a heap that is ordered by these fields."""
+
+    time: float
+    attempt: float
+    """At one moment, tasks end in the order of their attempts, and then scripted actions follow."""
+    order: int
+    action: Callable[[], object]
+
+
 class GaveUpError(ClusterError):
     """The coordinator ended a simulated run without a result."""
 
@@ -102,16 +113,14 @@ class Simulator:
         self._coordinator: Coordinator | None = None
         self._workers: dict[str, _Worker] = {}
         self._starts: dict[int, Start] = {}
-        self._agenda: list[tuple[float, float, int, Callable[[], object]]] = []
-        """This heap holds each action behind its time and two numbers that break ties."""
+        self._agenda: list[_Entry] = []
         self._order = itertools.count()
 
     # Scripting the workers
 
     def at(self, time: float, action: Callable[..., object], *arguments: object) -> None:
         """Call `action` when the clock reaches `time`."""
-        # At the same moment tasks end first, in the order of their attempts.
-        entry = time, math.inf, next(self._order), partial(action, *arguments)
+        entry = _Entry(time, math.inf, next(self._order), partial(action, *arguments))
         heapq.heappush(self._agenda, entry)
 
     def join(self, *workers: NewWorker) -> None:
@@ -197,7 +206,7 @@ class Simulator:
 
     def _next_action(self) -> tuple[float, Callable[[], object]]:
         alarm = self._coordinator.next_alarm if self._coordinator else None
-        if self._agenda and (alarm is None or self._agenda[0][0] <= alarm):
+        if self._agenda and (alarm is None or self._agenda[0].time <= alarm):
             moment, _, _, action = heapq.heappop(self._agenda)
             return moment, action
         if alarm is None:
@@ -253,7 +262,7 @@ class Simulator:
         if not worker.frozen:
             moment = self.now + task.seconds_left * worker.slowness
             action = partial(self._end, worker, task, ending)
-            heapq.heappush(self._agenda, (moment, task.start.attempt, ending, action))
+            heapq.heappush(self._agenda, _Entry(moment, task.start.attempt, ending, action))
 
     def _end(self, worker: _Worker, task: _RunningTask, ending: int) -> None:
         if task.ending != ending:

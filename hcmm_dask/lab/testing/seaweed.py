@@ -1,4 +1,4 @@
-"""SeaweedFS as a real S3 server on loopback. It needs `weed` on the PATH."""
+"""Run SeaweedFS as a real S3 server on loopback. It needs `weed` on the PATH."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _PORTS = [
 
 @contextmanager
 def running_seaweed(key: str, secret: str) -> Iterator[int]:
-    """Its S3 port. Anyone may read, and these credentials may do anything."""
+    """Start a server and give its S3 port. Anyone may read, and this key may do anything."""
     ports = dict(zip(_PORTS, free_ports(len(_PORTS)), strict=True))
     credentials = [{"accessKey": key, "secretKey": secret}]
     users = [
@@ -55,6 +55,7 @@ def running_seaweed(key: str, secret: str) -> Iterator[int]:
 
 
 def free_ports(count: int) -> list[int]:
+    """Return so many different ports on loopback that were free a moment ago."""
     with ExitStack() as stack:
         servers = [
             stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)

@@ -1,4 +1,4 @@
-"""The cluster that the benchmark runs on: the user's as it is, or an emulated one."""
+"""The clusters that benchmarks run on: one that is left as it is, or an emulated one."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from dask.system import CPU_COUNT
 from distributed import Client
 
 from hcmm_dask.cluster.connection import connected
+from hcmm_dask.cluster.local import LocalWorkers
 from hcmm_dask.cluster.roster import wait_for_workers
 from hcmm_dask.errors import ClusterError, InputError
 from hcmm_dask.lab.bench.cases import Phase
@@ -29,35 +30,43 @@ _PART_FOR_WORKERS = 2 / 3
 _PROBE_SIDE = 768
 
 
-class Arena:
-    """A cluster that is left as it is."""
+class BenchCluster:
+    """A cluster that is measured as it is, with no faults added."""
 
     def __init__(self, client: Client) -> None:
         self.client = client
-        threads = self._threads()
-        self.workers, self.lanes = len(set(threads)), len(threads)
-        self.description = f"{counted(self.workers, 'worker')} with {counted(self.lanes, 'thread')}"
+        threads = self.thread_addresses()
+        self.workers, self.threads = len(set(threads)), len(threads)
+        self.description = (
+            f"{counted(self.workers, 'worker')} with {counted(self.threads, 'thread')}"
+        )
 
     def under(self, phases: Sequence[Phase]) -> AbstractContextManager[None]:
+        """Put the workers through these phases during a block. Without any, they are healthy."""
         return nullcontext()
 
     def settle(self) -> None:
         """Wait until each thread is free, since tasks that were given up run on for a while."""
-        self._on_each_thread(_import, "dask.array")
+        self.preload("sys")
+
+    def preload(self, module: str) -> None:
+        """Import a module on every worker."""
+        self._on_each_thread(_import, module)
 
     def blas_rate(self, dtype: str, seconds: float) -> float:
-        """The flops a second of all threads at once."""
-        with self.under([Phase(0, [1.0] * self.workers)]):
+        """Measure the flops a second that all threads reach when they multiply at once."""
+        with self.under(()):
             return sum(self._on_each_thread(_blas_rate, dtype, seconds))
 
-    def _threads(self) -> list[str]:
+    def thread_addresses(self) -> list[str]:
+        """Return each worker's address, once for each of its threads."""
         members = wait_for_workers(self.client, _PATIENCE_SECONDS)
         return [address for address, member in members.items() for _ in range(member.threads)]
 
     def _on_each_thread(self, function: Callable[..., T], *arguments: object) -> list[T]:
         futures = [
             self.client.submit(function, *arguments, workers=[address], pure=False)
-            for address in self._threads()
+            for address in self.thread_addresses()
         ]
         try:
             return [future.result(_PATIENCE_SECONDS) for future in futures]
@@ -68,14 +77,17 @@ class Arena:
             ) from None
 
 
-class EmulatedArena(Arena):
+class EmulatedCluster(BenchCluster):
+    """Local workers that are each held to a share of a core, which a fault can lower."""
+
     def __init__(self, local: FaultyWorkers, throttle: Throttle) -> None:
         super().__init__(local.client)
         self._local, self._throttle = local, throttle
         self._names = list(local.processes)
-        self._share = _PART_FOR_WORKERS * min(CPU_COUNT / self.workers, self.lanes / self.workers)
+        threads_each = self.threads // self.workers
+        self._share = _PART_FOR_WORKERS * min(CPU_COUNT / self.workers, threads_each)
         self.description = (
-            f"{self.workers} emulated workers of {counted(self.lanes // self.workers, 'thread')}, "
+            f"{self.workers} emulated workers of {counted(threads_each, 'thread')}, "
             f"each held to {self._share:.0%} of a core, "
             f"on one machine with {counted(CPU_COUNT, 'core')}"
         )
@@ -83,33 +95,43 @@ class EmulatedArena(Arena):
     @contextmanager
     def under(self, phases: Sequence[Phase]) -> Iterator[None]:
         pids = [self._local.processes[name].pid for name in self._names]
+        phases = phases or [Phase(0, [1.0] * self.workers)]
         self._throttle.order(Orders(pids, self._share, phases))
-        yield
-        self._throttle.order(Orders())
+        try:
+            yield
+        finally:
+            self._throttle.order(Orders())
         for number, speed in enumerate(phases[-1].speeds):
             if speed is None:
                 self._replace(number)
 
     def _replace(self, number: int) -> None:
         self._local.kill(self._names[number])  # in case the run ended before its time came
-        self._local.processes[self._names[number]].wait()
         self._names[number] = self._local.add_worker()
         self._local.wait_for(self._names)
 
 
 @contextmanager
-def open_arena(scheduler: str | None, workers: int, threads: int = 1) -> Iterator[Arena]:
+def open_cluster(scheduler: str | None, workers: int, threads: int = 1) -> Iterator[BenchCluster]:
+    """Connect to `scheduler`, or without one start an emulated cluster of this size."""
     if scheduler is not None:
         with connected(scheduler) as client:
-            yield Arena(client)
+            yield BenchCluster(client)
     elif sys.platform == "linux":
         with (
             FaultyWorkers(workers, threads, environment=QUIET_WORKERS) as local,
             Throttle() as throttle,
         ):
-            yield EmulatedArena(local, throttle)
+            yield EmulatedCluster(local, throttle)
     else:
         raise InputError(f"emulating a cluster needs Linux, not {sys.platform}; pass --scheduler")
+
+
+@contextmanager
+def unthrottled_cluster(workers: int = 2) -> Iterator[BenchCluster]:
+    """Start local workers of one thread each, which run at full speed."""
+    with LocalWorkers(workers, 1) as local:
+        yield BenchCluster(local.client)
 
 
 def _import(module: str) -> None:

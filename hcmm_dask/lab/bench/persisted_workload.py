@@ -1,36 +1,39 @@
-"""One matrix, and the ways to multiply it many times and to decompose it."""
+"""One stored matrix, the ways to multiply it many times and to decompose it, and their check."""
 
 from __future__ import annotations
 
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import dask.array
 import numpy as np
 import zarr
 from distributed import Client, Future, wait
 
-from hcmm_dask import api
-from hcmm_dask.cluster.roster import current_workers
-from hcmm_dask.lab.bench.cases import HeldJob
+import hcmm_dask as hcmm
+from hcmm_dask.lab.bench.cases import PersistedJob
+from hcmm_dask.lab.bench.clusters import BenchCluster
+from hcmm_dask.lab.bench.harness import Contender
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.planning.problem import Scheme
 
 ROWS, COLUMNS, BLOCKS, WIDTH, RANK = 98_304, 4096, 24, 32, 22
 _EXACT_COLUMNS = 256  # beyond these, columns are too small to move the leading values by 1e-4
 
-Jobs = dict[HeldJob, Callable[[], Array]]
+Jobs = dict[PersistedJob, Callable[[], Array]]
+"""These are one contender's ways to do each job, once it has loaded the matrix."""
 
 
-class HeldWorkload:
-    """float32, with singular values that fall as 1/k."""
+class PersistedWorkload:
+    """A tall float32 matrix whose k-th singular value is in proportion to 1/k."""
 
-    def __init__(self, folder: Path, scale: float) -> None:
+    def __init__(self, cluster: BenchCluster, folder: Path, scale: float) -> None:
+        self._cluster = cluster
         self._height = math.ceil(ROWS * scale / BLOCKS)
         self.shape = rows, columns = BLOCKS * self._height, max(math.ceil(COLUMNS * scale), WIDTH)
         self._path, random = f"{folder}/a.zarr", np.random.default_rng(0)
@@ -54,26 +57,38 @@ class HeldWorkload:
             "svd": np.sqrt(np.linalg.eigvalsh(np.sum(gram, axis=0))[::-1][:RANK]),
         }
 
-    def is_right(self, job: HeldJob, result: Array) -> bool:
+    def is_right(self, job: PersistedJob, result: Array) -> bool:
         right = self._right[job]
         scale = right if job == "svd" else abs(right).max()
         return bool((abs(result - right) <= 2e-3 * scale).all())
 
+    def loaded(self, name: str) -> AbstractContextManager[Jobs]:
+        """Keep the matrix in the workers' memory for a block, under a scheme or with plain Dask."""
+        client = self._cluster.client
+        return (
+            self._with_dask(client)
+            if name == "Dask"
+            else self._with_hcmm(client, cast(Scheme, name))
+        )
+
+    def contender(self, name: str, job: PersistedJob, ways: Jobs) -> Contender:
+        return Contender(name, lambda give_up: ways[job](), partial(self.is_right, job))
+
     @contextmanager
-    def with_hcmm(self, client: Client, scheme: Scheme) -> Iterator[Jobs]:
-        with api.persist(self._path, client=client, scheme=scheme, progress=False) as a:
+    def _with_hcmm(self, client: Client, scheme: Scheme) -> Iterator[Jobs]:
+        with hcmm.persist(self._path, client=client, scheme=scheme, progress=False) as a:
             yield {
                 "forward": lambda: np.asarray(a @ self._x),
                 "transposed": lambda: np.asarray(a.T @ self._y),
-                "svd": lambda: api.svd(
+                "svd": lambda: hcmm.svd(
                     self._path, RANK, client=client, scheme=scheme, progress=False
                 )[1],
             }
 
     @contextmanager
-    def with_dask(self, client: Client) -> Iterator[Jobs]:
-        """Futures that are spread evenly by hand, which beats a persisted dask.array."""
-        homes = itertools.cycle(current_workers(client, math.inf))
+    def _with_dask(self, client: Client) -> Iterator[Jobs]:
+        """Spread futures evenly by hand, which beats a persisted dask.array."""
+        homes = itertools.cycle(dict.fromkeys(self._cluster.thread_addresses()))
         placed = list(zip(range(0, self.shape[0], self._height), homes, strict=False))
 
         def on_each(function: Callable[..., Array], *lists: Iterable[Any]) -> list[Future[Any]]:
