@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -57,6 +57,11 @@ class Annotations:
         return not self.workers or not self.workers.isdisjoint(
             (str(name), address, address.rpartition("://")[2], get_address_host(address))
         )
+
+
+def unannotated() -> AbstractContextManager[None]:
+    """Suspend the caller's annotations, whose functions may not suit the keys of our tasks."""
+    return dask.annotate(workers=[], allow_other_workers=False, resources={}, priority=0, retries=0)
 
 
 def _annotation(name: str, parse: Callable[[Any], Any]) -> Any:

@@ -14,6 +14,8 @@ import dask
 from dask.utils import parse_timedelta
 from distributed import Client, Future
 
+from hcmm_dask.cluster.annotations import unannotated
+
 _MOST_TASKS = 2000
 _NOWHERE = {"hcmm-backlog": 1}
 
@@ -44,7 +46,8 @@ class Demand:
         if more := range(len(self._tasks), count):
             token = uuid.uuid4().hex
             keys = [f"backlog-{number}-{token}" for number in more]
-            self._tasks += self._client.map(int, more, key=keys, resources=_NOWHERE)
+            with unannotated():
+                self._tasks += self._client.map(int, more, key=keys, resources=_NOWHERE)
 
     def close(self) -> None:
         self.ask_for(0)

@@ -270,10 +270,10 @@ class Driver:
             return
         self._next_demand = self.now + _DEMAND_SECONDS
         present = sum(worker.threads for worker in self._running.values())
-        lacking = max(
-            coordinator.threads_lacking(seconds_per_thread()),
-            coordinator.policy.threads_wanted - present,
-        )
+        if wanted := coordinator.policy.threads_wanted:
+            lacking = max(0, wanted - present)
+        else:
+            lacking = coordinator.threads_lacking(seconds_per_thread())
         # A fixed cluster gains nothing from these tasks, so they come a few at a time.
         self._demand.ask_for(lacking and present + min(lacking, 3 * present + _FIRST_GROWTH))
 

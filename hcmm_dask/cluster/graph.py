@@ -7,10 +7,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-import dask
 from distributed import Client, Future
 
-from hcmm_dask.cluster.annotations import Annotations
+from hcmm_dask.cluster.annotations import Annotations, unannotated
 from hcmm_dask.cluster.sealed import sealed
 from hcmm_dask.dispatch.messages import Multiply
 from hcmm_dask.planning.axis import even_spans
@@ -74,7 +73,7 @@ class PinnedGraph(ABC):
         self, name: str, worker: str, function: Callable[..., Any], *arguments: Any
     ) -> Future[Any]:
         self._submitted += 1
-        with dask.annotate(allow_other_workers=False):  # the argument would not override it
+        with unannotated():
             future: Future[Any] = self._client.submit(
                 function,
                 *arguments,

@@ -9,6 +9,7 @@ from typing import Any
 
 from distributed import Client
 
+from hcmm_dask.cluster.annotations import unannotated
 from hcmm_dask.cluster.roster import current_workers
 from hcmm_dask.cluster.sealed import sealed
 from hcmm_dask.errors import ClusterError
@@ -25,10 +26,12 @@ def probe(
     None stands for success, or for no answer. Workers whose addresses `alike` maps to the same
     value need only one success between them.
     """
-    asked = {
-        address: client.submit(*call, key=f"probe-{uuid.uuid4().hex}", workers=[address])
-        for address in current_workers(client, timeout)
-    }
+    workers = current_workers(client, timeout)
+    with unannotated():
+        asked = {
+            address: client.submit(*call, key=f"probe-{uuid.uuid4().hex}", workers=[address])
+            for address in workers
+        }
     waiting, deadline = set(asked), time.monotonic() + _FIRST_ANSWER_SECONDS
     try:
         # Only the futures' states are looked at, since a fetch would wait for a frozen worker.

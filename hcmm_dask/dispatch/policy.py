@@ -69,7 +69,7 @@ class Policy:
     """Whether each work is for one worker. The policy then deals with failures itself, and is
     offered only the threads of workers that answered or that its `review` names."""
     threads_wanted = 0
-    """The threads that an adaptive cluster should provide, however little work is waiting."""
+    """The threads that an adaptive cluster should provide, or 0 to go by the waiting work."""
     now = 0.0
     """The time of the latest event, which the coordinator sets."""
 

@@ -2,7 +2,7 @@
 
 import dask
 import pytest
-from distributed import Client, LocalCluster, wait
+from distributed import Client, LocalCluster
 
 import hcmm_dask as hcmm
 from hcmm_dask.cluster.annotations import Annotations
@@ -17,7 +17,9 @@ A, B = gaussian(60, 50), gaussian(50, 40)
 def fresh_cluster(workers, **settings):
     """Its workers have not imported this package."""
     loopback = dict.fromkeys(("dashboard_address", "worker_dashboard_address"), "127.0.0.1:0")
-    return LocalCluster(workers, 1, host="127.0.0.1", **loopback, **settings)
+    return LocalCluster(
+        n_workers=workers, threads_per_worker=1, host="127.0.0.1", **loopback, **settings
+    )
 
 
 def test_workers_that_our_import_pauses_give_an_error_that_names_memory():
@@ -59,7 +61,6 @@ def test_pauses_add_up_until_a_task_finishes():
 def test_eight_tasks_may_call_at_once_on_fresh_workers():
     with fresh_cluster(4) as cluster, Client(cluster, set_as_default=False) as client:
         calls = [client.submit(hcmm.matmul, A, B, timeout=120, pure=False) for _ in range(8)]
-        wait(calls)
         for product in client.gather(calls):
             assert_within_tolerance(product, A, B)
 

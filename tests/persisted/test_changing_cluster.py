@@ -61,7 +61,9 @@ def unwritten(path, shape):
 def test_an_adaptive_cluster_grows_until_the_matrix_fits_with_parity(tmp_path, call):
     loopback = dict.fromkeys(("dashboard_address", "worker_dashboard_address"), "127.0.0.1:0")
     with (
-        LocalCluster(0, 1, host="127.0.0.1", memory_limit="500MB", **loopback) as cluster,
+        LocalCluster(
+            n_workers=0, threads_per_worker=1, host="127.0.0.1", memory_limit="500MB", **loopback
+        ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         cluster.adapt(minimum=0, maximum=8, interval="200ms")
