@@ -30,6 +30,7 @@ nav:
       - examples.md
       - moving.md
       - persist.md
+      - svd.md
       - data.md
       - object-storage.md
       - watching.md

@@ -19,9 +19,10 @@ def passes(product, a, b, seed=0):
     return is_product(product, slabs, precision, np.random.default_rng(seed))
 
 
-def test_a_thousand_honest_runs_raise_no_alarm():
+@pytest.mark.parametrize("runs", [160, pytest.param(1000, marks=pytest.mark.long)])
+def test_honest_runs_raise_no_alarm(runs):
     dtypes = ["f8", "f4", "f2", "c16", "c8", "i1", "i4", "?"]
-    for seed in range(1000):
+    for seed in range(runs):
         random, dtype = np.random.default_rng(seed), np.dtype(dtypes[seed % len(dtypes)])
         m, k, n = random.integers(1, 40, 3)
         a, b = random.standard_normal((m, k)), random.standard_normal((n, k))

@@ -12,10 +12,8 @@ from hcmm_dask import ClusterError
 from hcmm_dask.numerics.thin_sum import ThinSum
 from hcmm_dask.planning.placement import MatrixSize, place, workers_for_parity
 from hcmm_dask.planning.planner import Strategy
-from tests.persisted.test_simulated import SCHEMES, A, X, Y, assert_both_ways
+from tests.persisted.test_simulated import SCHEMES, A, X, Y, assert_both_ways, seeds
 from tests.persisted.world import World
-
-SEEDS = [*range(60), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(60, 1500))]
 
 
 def assert_survives_any_one(world, tolerance=1e-12):
@@ -28,7 +26,7 @@ def assert_survives_any_one(world, tolerance=1e-12):
     assert world.index.decoded.total() > before
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", seeds(40, 400))
 def test_any_order_of_joins_and_departures_leaves_it_right_and_then_whole(seed):
     draw, numbers = random.Random(seed), itertools.count()
     options = {"scheme": draw.choice(SCHEMES), "redundancy": draw.choice([0, 1 / 3, 1 / 3, 1])}

@@ -22,6 +22,12 @@ SCHEMES = ["adaptive", "hierarchical", "polynomial", "sum-rate", "uncoded"]
 A, X, Y = gaussian(97, 13), gaussian(13, 3), gaussian(97, 3)
 
 
+def seeds(quick, thorough):
+    """The first few run in `make test`, and the rest in `make test-long`."""
+    rest = (pytest.param(seed, marks=pytest.mark.long) for seed in range(quick, thorough))
+    return [*range(quick), *rest]
+
+
 def assert_norm_wise(product, a, y, tolerance=1e-12):
     a, y = (one.astype(np.result_type(one, np.float64)) for one in (a, y))
     allowed = tolerance * np.linalg.norm(a) * np.linalg.norm(y, axis=0)
@@ -171,7 +177,7 @@ def test_dtypes_are_those_of_multiply(stored, thin, scheme):
         np.testing.assert_allclose(product, wide != 0 if product.dtype == bool else wide, 1e-4)
 
 
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", seeds(40, 120))
 def test_every_history_of_faults_ends_right(seed):
     draw = random.Random(seed)
     count, rows = draw.randint(1, 12), draw.choice([1, 5, 30, 97])
@@ -230,7 +236,7 @@ def test_what_neither_code_nor_storage_can_give_is_an_error():
     assert_both_ways(world)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", seeds(10, 40))
 @pytest.mark.parametrize("transposed", [False, True])
 def test_slow_workers_do_not_keep_that_error_from_coming(seed, transposed):
     draw = random.Random(seed)
