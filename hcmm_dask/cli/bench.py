@@ -12,7 +12,7 @@ import click
 
 from hcmm_dask.cli.terminal import json_flag, show
 from hcmm_dask.errors import InputError
-from hcmm_dask.lab.bench.cases import HELD_SCENARIOS, SCENARIOS, SHAPES, HeldJob, Scenario
+from hcmm_dask.lab.bench.cases import PERSISTED_SCENARIOS, SCENARIOS, SHAPES, PersistedJob, Scenario
 
 _DEFAULT_WORKERS, _MOST_WORKERS = 8, 64
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
@@ -43,14 +43,14 @@ def _plot_file(context: click.Context, flag: click.Parameter, path: Path | None)
 @click.option(
     "--job",
     "jobs",
-    type=click.Choice(get_args(HeldJob)),
+    type=click.Choice(get_args(PersistedJob)),
     multiple=True,
     help="Race the schemes of persist or svd, in place of --shape. May be repeated.",
 )
 @click.option(
     "--scenario",
     "scenarios",
-    type=click.Choice(list(dict.fromkeys([*SCENARIOS, *HELD_SCENARIOS]))),
+    type=click.Choice(list(dict.fromkeys([*SCENARIOS, *PERSISTED_SCENARIOS]))),
     multiple=True,
     help="May be repeated. Default: all for square, and healthy for the other shapes.",
 )
@@ -72,7 +72,7 @@ def _plot_file(context: click.Context, flag: click.Parameter, path: Path | None)
     type=click.IntRange(2, _MOST_WORKERS),
     help=f"How many to emulate. Default: {_DEFAULT_WORKERS}.",
 )
-@click.option("--threads", type=click.IntRange(1, 64), help="Of each of those. Default: 1.")
+@click.option("--threads", type=click.IntRange(1, 64), help="Each worker's threads. Default: 1.")
 @click.option(
     "--give-up",
     type=click.FloatRange(0, min_open=True),
@@ -95,7 +95,7 @@ def _plot_file(context: click.Context, flag: click.Parameter, path: Path | None)
 @json_flag
 def bench(
     shapes: tuple[str, ...],
-    jobs: tuple[HeldJob, ...],
+    jobs: tuple[PersistedJob, ...],
     scenarios: tuple[Scenario, ...],
     workers: int | None,
     threads: int | None,
@@ -108,11 +108,12 @@ def bench(
     Without --scheduler, it emulates a cluster with stragglers on this machine (Linux only), which
     should be otherwise idle. It takes some minutes and prints a Markdown table.
     """
-    from hcmm_dask.lab.bench.held_race import HeldResults, run_held
-    from hcmm_dask.lab.bench.race import Settings, run_bench
-    from hcmm_dask.lab.bench.results import BenchResults
+    from hcmm_dask.lab.bench.persisted import run_persisted
+    from hcmm_dask.lab.bench.race import run_bench
+    from hcmm_dask.lab.bench.results import BenchResults, PersistedResults
+    from hcmm_dask.lab.bench.settings import Settings
 
-    known = HELD_SCENARIOS if jobs else SCENARIOS
+    known = PERSISTED_SCENARIOS if jobs else SCENARIOS
     if (jobs and shapes) or not set(scenarios) <= set(known):
         raise InputError(
             f"--{'job' if jobs else 'shape'} goes with the scenarios {', '.join(known)}, "
@@ -134,8 +135,8 @@ def bench(
         **options,
     )
     tell = partial(click.echo, err=True)
-    results: HeldResults | BenchResults = (
-        run_held(settings, list(dict.fromkeys(jobs)), settings.scenarios or list(known), tell)
+    results: PersistedResults | BenchResults = (
+        run_persisted(settings, list(dict.fromkeys(jobs)), settings.scenarios or list(known), tell)
         if jobs
         else run_bench(settings, tell)
     )

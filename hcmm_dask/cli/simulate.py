@@ -26,8 +26,8 @@ from hcmm_dask.planning.timing import ShiftedExponential
 
 @click.command(context_settings={"show_default": True})
 @click.option("--scheme", type=click.Choice(get_args(Scheme)), default="hierarchical")
-@click.option("--workers", default=FIGURE_1.workers, help="N, of one thread each.")
-@click.option("--layers", default=FIGURE_1.layers[-1], help="L. The polynomial scheme has one.")
+@click.option("--workers", default=FIGURE_1.workers, help="Workers of one thread each (N).")
+@click.option("--layers", default=FIGURE_1.layers[-1], help="Layers (L). Polynomial has one.")
 @click.option("--load", default=FIGURE_1.load, help="Tiles over layers: ΣK / L.")
 @click.option("--profile", metavar="K1,K2,…", help="In place of --layers and --load.")
 @click.option("--mu", default=FIGURE_1.model.mu, help="Mean of a worker's random seconds.")
@@ -41,7 +41,7 @@ from hcmm_dask.planning.timing import ShiftedExponential
 @click.option("--dead", default=0, help="Workers that die at a random moment.")
 @click.option("--frozen", default=0, help="Workers that fall silent at a random moment.")
 @click.option("--draws", type=int, help="Runs to simulate. Default: a few seconds' worth.")
-@click.option("--seed", default=0, help="Of the speeds and the faults.")
+@click.option("--seed", default=0, help="Seeds the speeds and the faults.")
 @json_flag
 def simulate(
     scheme: Scheme,

@@ -88,7 +88,7 @@ class OperatorReport:
     def __repr__(self) -> str:
         return "\n".join(
             [
-                f"{printable(self.source)}: {format_size(self.bytes_held)} held"
+                f"{printable(self.source)}: {format_size(self.bytes_held)} persisted"
                 f"{'' if self.protection == 'none' else f' with {self.protection}'}, "
                 f"loaded in {self.load_seconds:.2f} s",
                 f"{counted(self.products, 'product')} of {counted(self.tiles, 'tile')} in all: "

@@ -218,7 +218,7 @@ def test_an_svd_is_redone_when_its_files_or_options_change_and_only_then(hcmm):
     assert run("--center") == (False, values_of(A - A.mean(axis=0)))
 
 
-@pytest.mark.parametrize("command", ["multiply a.npz b.zarr"])
+@pytest.mark.parametrize("command", ["svd --rank 2 a.npz", "multiply a.npz b.zarr"])
 def test_an_operand_that_must_be_copied_can_be_up_to_date_too(hcmm, command):
     def is_up_to_date():
         return json.loads(hcmm(f"{command} c.zarr --overwrite=outdated --json")[1])["up_to_date"]
