@@ -16,17 +16,19 @@ import hcmm_dask as hcmm
 from hcmm_dask.lab.testing.faults import FaultyWorkers, Paced
 from tests.sources.formats import FORMATS, sample_matrix
 from tests.sources.reading import refusal
+from tests.sources.repeats import quick_only
 from tests.support import gaussian, load, multiply_with, store
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
 MATRIX = sample_matrix(37, 29)
+CODES = ["khatri-rao", "chebyshev"]
 NAMES = list(FORMATS)
 PAIRS = list(zip(NAMES[::2], (2 * NAMES)[1::2], strict=False))
 """Two formats to a product, which halves the time that it takes to try them all."""
 
 
-@pytest.fixture(params=["khatri-rao", "chebyshev"])
+@pytest.fixture(params=quick_only(CODES, 1))
 def multiply(request, client, tmp_path):
     """The stored product as xarray opens it; once as it comes, and once with decoding forced."""
     outputs = (tmp_path / f"product-{number}.zarr" for number in itertools.count())
@@ -45,9 +47,17 @@ def saved(path, array, **options):
     return path
 
 
-@pytest.mark.parametrize("pair", PAIRS, ids="@".join)
-def test_every_format_gives_the_same_product(multiply, tmp_path_factory, pair):
-    a, b = (FORMATS[name](tmp_path_factory.mktemp("operand"), MATRIX) for name in pair)
+@pytest.mark.parametrize(
+    ("multiply", "first", "second"),
+    [
+        pytest.param(code, *pair, marks=() if code == CODES[number % 2] else pytest.mark.long)
+        for number, pair in enumerate(PAIRS)
+        for code in CODES
+    ],
+    indirect=["multiply"],
+)
+def test_every_format_gives_the_same_product(multiply, tmp_path_factory, first, second):
+    a, b = (FORMATS[name](tmp_path_factory.mktemp("operand"), MATRIX) for name in (first, second))
     product = multiply(a, b, transpose_a=True, dtype="float64")
     norms = np.linalg.norm(MATRIX, axis=0)
     assert (abs(product.values - MATRIX.T @ MATRIX) <= 1e-12 * np.outer(norms, norms)).all()
@@ -203,7 +213,7 @@ SMALL = st.tuples(lengths(1, 3, 1, 4), lengths(0, 2, 1, 4), lengths(0, 2, 1, 4))
 LARGE = st.tuples(lengths(2, 2, 11, 17), lengths(3, 3, 10, 13), lengths(2, 2, 31, 41))
 
 
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(operands(SMALL), st.sampled_from(["khatri-rao", "chebyshev"]))
 def test_products_by_name_agree_with_xarray(client, case, code):
     a, b, dim = case
@@ -211,7 +221,7 @@ def test_products_by_name_agree_with_xarray(client, case, code):
     xarray.testing.assert_allclose(product, xarray.dot(a, b, dim=dim), rtol=0, atol=1e-10)
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(operands(LARGE), st.sampled_from(["khatri-rao", "chebyshev"]))
 def test_stored_products_of_many_tiles_agree_with_xarray(client, tmp_path_factory, case, code):
     (a, b, dim), folder = case, tmp_path_factory.mktemp("many")

@@ -1,5 +1,7 @@
 """Each private name of another library that we use still means what we take it to."""
 
+import json
+
 import dask.array
 import distributed
 import h5netcdf
@@ -65,13 +67,22 @@ def test_xarrays_lazy_arrays_lead_to_their_files(tmp_path, engine):
     else:
         DATA.to_netcdf(path, group=group, encoding=PACKED, engine=engine)
     with xarray.open_dataset(path, group=group, engine=engine) as data:
-        backend, steps = internals.peeled(internals.lazy_data(data["x"].variable))
-        assert [step.func.__name__ for step in steps] == [internals.MASKING, internals.UNPACKING]
+        backend, steps = internals.unwrap_lazy(internals.lazy_data(data["x"].variable))
+        assert [step.func.__name__ for step in steps] == [internals.MASKING, internals.SCALING]
         if engine == "zarr":
             assert isinstance(internals.zarr_array(backend), zarr.Array)
         else:
             assert internals.netcdf_variable(backend) == (path, "g/x" if group else "x")
         assert internals.lazy_data(data["x"].variable.load()) is None
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_metadata_is_consolidated_as_zarr_does_it(tmp_path):
+    group = zarr.create_group(tmp_path, attributes={"title": "t"})
+    group.create_array("x", shape=(2,), dtype="f4", fill_value=np.nan)
+    ours = json.loads(internals.consolidated_metadata(group, ["x"]))
+    zarr.consolidate_metadata(tmp_path)
+    assert ours == json.loads((tmp_path / "zarr.json").read_text())
 
 
 def test_a_task_is_known_to_occupy_a_thread_until_it_secedes(client):

@@ -1,4 +1,4 @@
-"""From the arguments of a call to operands that the workers can read."""
+"""Turning the arguments of a call into operands that the workers can read."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ if TYPE_CHECKING:
 def taken(
     options: Options, purpose: Purpose, *given: object
 ) -> Iterator[tuple[Sequence[object], Inputs | None]]:
-    """The operands, and the array objects among them that `store` has yet to copy."""
+    """Yield the operands, and the array objects among them that `store` has yet to copy.
+
+    The scratch folder of those copies is removed when the block ends.
+    """
     if all(paths and not any(map(is_npz, paths)) for paths in map(paths_of, given)):
         yield given, None
         return
@@ -32,13 +35,14 @@ def taken(
 
 
 def needs_workers(options: Options, inputs: Inputs | None) -> bool:
-    """Whether there is a reason for a cluster, however small the job."""
+    """Return whether there is a reason for a cluster, however small the job."""
     coded = (options.scheme, options.code) != (Options.scheme, Options.code)
     asked = options.workers or options.profile or options.verify
     return coded or bool(asked) or (inputs is not None and inputs.computed)
 
 
 def store(inputs: Inputs | None, options: Options, client: Client) -> None:
+    """Write the copies of the array objects that `taken` found, if there are any."""
     if inputs is not None:
         from hcmm_dask.cluster.copying import store_copies
 

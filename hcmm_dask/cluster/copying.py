@@ -21,7 +21,7 @@ from hcmm_dask.cluster.sealed import sealed
 from hcmm_dask.errors import ClusterError, HcmmError, InputError
 from hcmm_dask.operands.arrays import Inputs
 from hcmm_dask.operands.copies import CHUNK_BYTES, Copy
-from hcmm_dask.operands.scratch import SHARE_SCRATCH, SIGN, put
+from hcmm_dask.operands.scratch import PROBE_FILE, put, sharing_advice
 from hcmm_dask.sources import raw
 from hcmm_dask.storage.credentials import redact
 from hcmm_dask.storage.locations import Location
@@ -31,6 +31,7 @@ _GRAPH_BYTES = 2**20  # a tenth of the size at which Dask warns of a large graph
 
 
 def store_copies(inputs: Inputs, client: Client, timeout: float) -> None:
+    """Check that scratch has room and that workers see it, and write every planned copy."""
     scratch = inputs.scratch
     if inputs.unwritten:
         scratch.create()
@@ -46,23 +47,25 @@ def store_copies(inputs: Inputs, client: Client, timeout: float) -> None:
 
 
 def _require_seen(folder: Location, client: Client, timeout: float) -> None:
-    """One answer from each host will do. Asking for os.stat costs a worker no import."""
-    call = sealed(_look, folder) if folder.remote else (os.stat, folder.path(SIGN))
+    """Raise if no worker sees the folder. One on each host is asked, at the cost of no import."""
+    call = sealed(_look, folder) if folder.remote else (os.stat, folder.path(PROBE_FILE))
     errors = probe(client, timeout, call, get_address_host)
     # The job passes over workers that fail, so long as one is left.
     if errors and all(errors.values()):
         blind = (at for at, error in errors.items() if not isinstance(error, ImportError))
         if address := next(blind, None):
-            raise InputError(f"the worker at {address} cannot see {folder.name}; {SHARE_SCRATCH}")
+            raise InputError(
+                f"the worker at {address} cannot see {folder.name}; {sharing_advice()}"
+            )
 
 
 def _look(folder: Location) -> None:
-    if folder.read(SIGN) is None:
+    if folder.read(PROBE_FILE) is None:
         raise FileNotFoundError(folder.name)
 
 
 def _compute_into(copy: Copy, array: dask.array.Array, client: Client, timeout: float) -> None:
-    """This is Dask's own work, so it waits for stragglers."""
+    """Have Dask compute an array into its copy. Unlike a product, that waits for stragglers."""
     if not array.size:
         return
     blocks = _without_data(array, copy.location).rechunk(copy.chunks)
@@ -85,7 +88,7 @@ def _compute_into(copy: Copy, array: dask.array.Array, client: Client, timeout: 
 
 
 def _without_data(array: dask.array.Array, folder: Location) -> dask.array.Array:
-    """`from_array` puts its blocks into the graph. Here they go by way of storage instead."""
+    """Return the array with the blocks that `from_array` put into its graph moved to storage."""
     graph = array.__dask_graph__()
     assert isinstance(graph, HighLevelGraph)
     embedded = {name: found for name, layer in graph.layers.items() if (found := _blocks_in(layer))}

@@ -1,1 +1,1 @@
-"""From what a user passed to a matrix: paths, array objects, labels and alignment."""
+"""Turning what a user passed into matrices: paths, array objects, labels and alignment."""

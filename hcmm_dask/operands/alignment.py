@@ -27,7 +27,7 @@ _Coordinates = Mapping[str, Coordinate]
 
 
 def label_order(dim: str, a: _Coordinates, b: _Coordinates) -> NDArray[np.intp] | None:
-    """Where in B each of A's labels is, or None if they are in the same places.
+    """Return where in B each of A's labels is, or None if they are in the same places.
 
     A position's label is its value in every index that the two have along `dim`.
     """
@@ -45,7 +45,7 @@ def label_order(dim: str, a: _Coordinates, b: _Coordinates) -> NDArray[np.intp] 
 def _matching_indexes(
     dim: str, a: _Coordinates, b: _Coordinates
 ) -> tuple[list[tuple[Coordinate, Coordinate]], bool]:
-    """The coordinates to compare, and whether their names say that they label the same things."""
+    """Return the pairs of coordinates to compare, and whether their names say they are related."""
     own = [[name for name, one in side.items() if one.indexed] for side in (a, b)]
     stacks = [_levels(side.get(dim)) for side in (a, b)]
     shared = [name for name in dict.fromkeys(own[0] + own[1]) if name in a and name in b]
@@ -63,7 +63,7 @@ def _levels(labels: Coordinate | None) -> list[str]:
 
 
 def _joined(pairs: list[tuple[pandas.Index, pandas.Index]]) -> tuple[pandas.Index, pandas.Index]:
-    """Several indexes as one of tuples, in which every gap is None and so equals the others."""
+    """Combine each side's indexes into one of tuples, with None for gaps so that they match."""
     import pandas
 
     if len(pairs) == 1:

@@ -1,4 +1,8 @@
-"""From array objects to operands. Nothing is written or computed here."""
+"""Turning array objects into operands, and planning their copies in scratch storage.
+
+Nothing is written here. A new kind of object gets a branch in `Inputs.take`, and a kind of file
+that the client must load gets one in `Inputs._open_file`.
+"""
 
 from __future__ import annotations
 
@@ -54,13 +58,13 @@ class Inputs:
         self._skipna = options.measure_of.fills_gaps and not options.center
         self._dim = (options.dim or ()) + (options.batch or ())
         self._known: dict[Hashable, tuple[Operand, object]] = {}
-        """With the array itself, which keeps its address from being used again."""
+        """The operands made so far. Each keeps its array alive, so no address is reused."""
         self._lock = threading.Lock()
         self.unwritten: list[tuple[Copy, Any]] = []
         """Each copy that the workers will need, with its values."""
 
     def take(self, given: object) -> object:
-        """An operand for an array object. What names a stored array is returned as it is."""
+        """Return the operand for an array object. Paths that workers can read pass through."""
         paths = paths_of(given)
         if any(map(is_npz, paths)):
             opening = partial(open_paths, paths, self._options.storage_options, self._open_file)
@@ -88,7 +92,7 @@ class Inputs:
 
     @property
     def computed(self) -> bool:
-        """Whether an operand is the result of a Dask graph, which may be of any size."""
+        """Return whether an operand is the result of a Dask graph, which may be of any size."""
         return any(isinstance(values, dask.array.Array) for _, values in self.unwritten)
 
     def close(self) -> None:
@@ -172,7 +176,7 @@ class Inputs:
         return self._copy("a NumPy array", values, dtype, identify=identify)
 
     def _lazy(self, lazy: Any, sliceable: Any) -> Operand:
-        """Read in place if workers can, and else copied by this process a chunk at a time."""
+        """Read a lazy array in place if workers can, or else plan to copy it from here."""
         return _in_place(lazy) or self._copy("a lazily read array", sliceable, sliceable.dtype)
 
     def _chunked(self, array: dask.array.Array) -> Operand:
@@ -191,7 +195,7 @@ class Inputs:
         return self._copy("a dask array", array, dtype, chunks)
 
     def _dtype(self, dtype: DType, masked: bool) -> DType:
-        """Masked entries become NaN, or 0 with `skipna`, which keeps integers exact."""
+        """Return a copy's dtype. Masked integers become floats, for NaN, except with `skipna`."""
         needs_nan = masked and not self._skipna and dtype.kind in "biu"
         return np.dtype(np.float64) if needs_nan else dtype
 
@@ -203,7 +207,11 @@ class Inputs:
         chunks: tuple[int, ...] | None = None,
         identify: Callable[[], str] | None = None,
     ) -> Operand:
-        """Without `identify` nothing says that the values are the same, so no run resumes."""
+        """Plan a copy of `values` in scratch storage.
+
+        `identify` returns the copy's fingerprint. Without it nothing shows that the values are the
+        same the next time, so no run resumes.
+        """
         require_numbers(name, dtype)
         shape = tuple(map(int, values.shape))
         copy = Copy(

@@ -54,7 +54,7 @@ def choose_variable(container: Container, inside: str, fragment: str, name: str)
 
 
 def _outside_sparse(path: str, paths: Collection[str]) -> str:
-    """The three arrays of a sparse matrix go by the name of their group."""
+    """Return the path of the sparse matrix that an array is part of, or else its own path."""
     group = posixpath.dirname(path)
     return group if posixpath.join(group, "indptr") in paths else path
 
@@ -65,7 +65,7 @@ def _variables(container: Container, group: str) -> dict[str, Variable]:
 
 
 def _candidates(container: Container, variables: Mapping[str, Variable]) -> dict[str, Variable]:
-    """The arrays of numbers that are not there to describe another array."""
+    """Return the arrays of numbers that are not there to describe another array."""
     helpers = set()
     for path, variable in variables.items():
         group = posixpath.dirname(path)
@@ -84,6 +84,7 @@ def _candidates(container: Container, variables: Mapping[str, Variable]) -> dict
 
 
 def other_than_numbers(variable: Variable) -> str | None:
+    """Say what a variable holds, for a message, or return None if it holds numbers."""
     if holds_times(variable.attributes):
         return f"dates or durations ({variable.attributes.get('units')})"
     return NOT_NUMBERS.get(variable.source.dtype.kind)

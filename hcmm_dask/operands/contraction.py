@@ -1,4 +1,4 @@
-"""Which axes of two operands are summed, and what the product's axes are called."""
+"""Deciding which axes of two operands are summed, and what the product's axes are called."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hcmm_dask.errors import InputError
+from hcmm_dask.errors import InputError, option
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.operands.alignment import label_order
 from hcmm_dask.operands.disagreement import warn_of_ignored_labels
@@ -22,7 +22,7 @@ from hcmm_dask.sources.source import Side
 
 @dataclass(frozen=True, eq=False)
 class Contraction:
-    """A product as a matrix product. Its axes are the batch, A's own and then B's own."""
+    """A product seen as one of matrices. Its axes are the batch, A's own and then B's own."""
 
     left: Side
     right: Side
@@ -32,7 +32,7 @@ class Contraction:
     symmetric: bool
     """Whether it is an array times its own transpose; then `right.source is left.source`."""
     batch: int = 0
-    """How many of the first outer axes of both sides are matched."""
+    """The number of leading outer axes that both sides share, and that are matched, not crossed."""
 
 
 def contract(
@@ -52,15 +52,16 @@ def contract(
     if a.same_array(b):
         b = replace(b, source=a.source)
     if dim is None and batch:
-        raise InputError("batch= matches dimensions by name; name the summed ones with dim= too")
+        raise InputError(
+            f"{option('batch', ...)} matches dimensions by name; "
+            f"name the summed ones with {option('dim', ...)} too"
+        )
     if dim is None:
         _require_equal_sums(a, b, transpose_a, transpose_b)
         matched = max(len(a.dims), len(b.dims)) - 2 if len(b.dims) > 2 else 0
         vector = len(a.dims) == 1
-        summed = _positional(a, last=not transpose_a).inner, _positional(b, last=transpose_b).inner
-        warn_of_ignored_labels(
-            a, b, (summed[0][0], summed[1][0]), transposed=transpose_a or transpose_b
-        )
+        summed = _summed_axis(a, last=not transpose_a), _summed_axis(b, last=transpose_b)
+        warn_of_ignored_labels(a, b, summed, transposed=transpose_a or transpose_b)
         a, b = _broadcast(a, b) if matched else (a, b)
         left, right = (
             _positional(a, last=vector or not transpose_a),
@@ -68,7 +69,8 @@ def contract(
         )
     elif transpose_a or transpose_b:
         raise InputError(
-            "dim= chooses the summed dimensions by name; leave out transpose_a and transpose_b"
+            f"{option('dim', ...)} chooses the summed dimensions by name; "
+            f"leave out {option('transpose_a')} and {option('transpose_b')}"
         )
     else:
         matched, b = len(batch or ()), _aligned(a, b, dim, batch or ())
@@ -83,7 +85,7 @@ def contract(
 
 
 def _broadcast(a: Operand, b: Operand) -> tuple[Operand, Operand]:
-    """Both with the same stack in front of their matrices, as `numpy.matmul` sees them."""
+    """Give both operands the same stack in front of their matrices, as `numpy.matmul` does."""
     if a.source.density is not None:
         raise InputError(
             f"A is sparse and B has shape {b.source.shape}, but a sparse matrix is not broadcast; "
@@ -94,7 +96,8 @@ def _broadcast(a: Operand, b: Operand) -> tuple[Operand, Operand]:
     except ValueError:
         raise InputError(
             f"A has shape {a.source.shape} and B has shape {b.source.shape}, whose stacks do not "
-            "broadcast; make their leading lengths equal or 1, or name the dimensions with dim="
+            "broadcast; make their leading lengths equal or 1, or name the dimensions with "
+            f"{option('dim', ...)}"
         ) from None
 
     def stretched(operand: Operand) -> Operand:
@@ -121,8 +124,8 @@ def _require_equal_sums(a: Operand, b: Operand, transpose_a: bool, transpose_b: 
     if _summed(left) == _summed(right):
         return
     changes = {
-        f"transpose_b={not transpose_b}": sides(transpose_a, not transpose_b),
-        f"transpose_a={not transpose_a}": sides(not transpose_a, transpose_b),
+        option("transpose_b", not transpose_b): sides(transpose_a, not transpose_b),
+        option("transpose_a", not transpose_a): sides(not transpose_a, transpose_b),
     }
     both = {" with ".join(reversed(changes)): sides(not transpose_a, not transpose_b)}
     fits = [change for change, (one, other) in changes.items() if _summed(one) == _summed(other)]
@@ -133,11 +136,15 @@ def _require_equal_sums(a: Operand, b: Operand, transpose_a: bool, transpose_b: 
     )
 
 
+def _summed_axis(operand: Operand, *, last: bool) -> int:
+    """Return the last axis or the one before it. A vector has only the one."""
+    return len(operand.dims) - (1 if last or len(operand.dims) == 1 else 2)
+
+
 def _positional(operand: Operand, *, last: bool) -> Side:
-    """Sum over the last axis, or the one before it. A vector has only the one."""
-    axes = range(len(operand.dims))
-    inner = axes[-1] if last or len(axes) == 1 else axes[-2]
-    return Side(operand.source, tuple(axis for axis in axes if axis != inner), (inner,))
+    inner = _summed_axis(operand, last=last)
+    outer = tuple(axis for axis in range(len(operand.dims)) if axis != inner)
+    return Side(operand.source, outer, (inner,))
 
 
 def _summed(side: Side) -> int:
@@ -145,12 +152,15 @@ def _summed(side: Side) -> int:
 
 
 def _aligned(a: Operand, b: Operand, summed: tuple[str, ...], batch: tuple[str, ...]) -> Operand:
-    """B, with the positions of those dimensions in the order of A's labels."""
+    """Return B with its summed and batch dimensions in the order of A's labels."""
     if not summed or len(set(summed)) < len(summed):
-        raise InputError(f"dim={list(summed)} must name at least one dimension, and each only once")
+        raise InputError(
+            f"{option('dim', list(summed))} must name at least one dimension, and each only once"
+        )
     if len({*summed, *batch}) < len(summed + batch):
         raise InputError(
-            f"batch={list(batch)} must name each dimension once, and none of dim={list(summed)}"
+            f"{option('batch', list(batch))} must name each dimension once, "
+            f"and none of {option('dim', list(summed))}"
         )
     for side, operand in (("A", a), ("B", b)):
         for name in summed + batch:
@@ -176,15 +186,18 @@ def _taken(labels: Coordinate, dim: str, order: Array) -> Coordinate:
 
 
 def require_dimension(side: str, operand: Operand, name: str) -> None:
+    """Raise unless the operand has exactly one dimension of this name."""
     if operand.dims.count(name) == 1:
         return
     subject = f"{side} ({operand.source.name})"
-    by_position = "leave out dim= to multiply by position"
+    by_position = f"leave out {option('dim', ...)} to multiply by position"
     if not any(operand.dims):
         raise InputError(f"{subject} has no dimension names, so no {name!r}; {by_position}")
     if name in operand.dims:
         raise InputError(f"{subject} has two dimensions named {name!r}; {by_position}")
-    raise InputError(f"{subject} has no dimension {name!r}; choose dim= from {operand.dims}")
+    raise InputError(
+        f"{subject} has no dimension {name!r}; choose {option('dim', ...)} from {operand.dims}"
+    )
 
 
 def _named(operand: Operand, a: Operand, summed: tuple[str, ...], batch: tuple[str, ...]) -> Side:

@@ -1,8 +1,7 @@
-"""An array's copy in scratch storage: uncompressed Zarr, of which a worker reads just its part."""
+"""An array's copy in scratch storage, as plain chunks of which a worker reads just its part."""
 
 from __future__ import annotations
 
-import json
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -22,11 +21,14 @@ from hcmm_dask.storage.locations import Location
 from hcmm_dask.storage.threads import thread_map
 
 CHUNK_BYTES = 8 * 2**20
-"""Large enough to hide a request's latency, and small enough to be copied in little memory."""
+"""Chunks of this size hide a request's latency, and are still copied in little memory."""
 
 
 class Copy(OwnZarr):
-    """It can be planned with before it is written, and pickles without the original."""
+    """An array's copy, which can be planned with before it is written.
+
+    It pickles without the original values, so sending it to a worker costs little.
+    """
 
     def __init__(
         self,
@@ -39,7 +41,7 @@ class Copy(OwnZarr):
         masked_as: float,
         identify: Callable[[], str],
     ) -> None:
-        super().__init__(folder, shape, chunks, dtype, Keys(".zarray", (), "."))
+        super().__init__(folder, shape, chunks, dtype, Keys("", (), "."))
         self.name, self._masked_as, self._identify = name, masked_as, identify
 
     def __getstate__(self) -> dict[str, Any]:
@@ -65,10 +67,6 @@ class Copy(OwnZarr):
     def create(self) -> None:
         if not self.remote:
             self.location.attempt("write", "", lambda: Path(self.location.url).mkdir(parents=True))
-        metadata = {"zarr_format": 2, "shape": self.shape, "chunks": self.chunks, "order": "C"}
-        metadata |= dict.fromkeys(("compressor", "filters", "fill_value"))
-        stored = json.dumps(metadata | {"dtype": self.dtype.str})
-        put(self.location, self.keys.metadata, stored.encode())
 
     def fill_from(self, values: Any) -> None:
         """Copy anything that can be sliced, a few chunks at a time."""
@@ -97,7 +95,7 @@ class Copy(OwnZarr):
 
 
 class Indexable:
-    """A source as something to copy from."""
+    """An adapter that lets a source be sliced like an array, so that it can be copied."""
 
     def __init__(self, source: Source) -> None:
         self._source, self.shape = source, source.shape
@@ -109,7 +107,7 @@ class Indexable:
 
 
 def even_chunks(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
-    """Near to square, which suits a product whichever axis it sums."""
+    """Return chunks that are nearly square, which suits a product whichever axis it sums."""
     chunks = [max(1, size) for size in shape]
     while math.prod(chunks) * itemsize > CHUNK_BYTES:
         longest = chunks.index(max(chunks))
@@ -118,4 +116,5 @@ def even_chunks(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
 
 
 def chunk_boxes(shape: tuple[int, ...], chunks: tuple[int, ...]) -> Iterator[Box]:
+    """Yield the box of every chunk of an array."""
     return (part.in_box for part in boxes.chunk_parts(boxes.whole(shape), chunks))

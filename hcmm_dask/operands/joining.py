@@ -2,6 +2,10 @@
 
 The files keep the order in which they were given. Where `xarray.open_mfdataset` or
 `anndata.concat` would order, align or refuse them, this does the same or warns.
+
+xarray decodes the labels wherever they are compared as dates, but NumPy concatenates them as they
+are stored. That spares the usual call the 0.5 s of CPU that importing xarray takes, and keeps the
+stored numbers, which are part of a product's fingerprint.
 """
 
 from __future__ import annotations

@@ -20,6 +20,7 @@ def disagreement(a: object, b: object, options: object) -> str | None:
 
 
 def labelled(values: Any, labels: Labelled, title: str = PRODUCT) -> xarray.DataArray:
+    """Wrap a result's values in a DataArray with its dimensions and decoded coordinates."""
     coordinates = labels.coordinates
     variables = {name: _variable(name, coordinate) for name, coordinate in coordinates.items()}
     stacked = [found for name in labels.dims if (found := _stacked(name, coordinates))]
@@ -52,7 +53,7 @@ def _is_stacked(labels: xarray.DataArray) -> bool:
 
 
 def _stacked(dim: str, coordinates: Mapping[str, Coordinate]) -> xarray.Coordinates | None:
-    """The MultiIndex of a dimension, with its levels under their names in the product."""
+    """Return a dimension's MultiIndex, if any, with its levels named as in the product."""
     original = coordinates[dim].original if dim in coordinates else None
     if original is None or not _is_stacked(original):
         return None

@@ -20,6 +20,8 @@ _folders: set[_Folder] = set()
 
 
 class _Folder:
+    """A scratch folder that outlives its call, until its lease expires or Python exits."""
+
     def __init__(self, scratch: Scratch) -> None:
         self._scratch, self._process = scratch, os.getpid()
         self._earlier = _future_keys()
@@ -27,9 +29,11 @@ class _Folder:
         _folders.add(self)
 
     def expire(self) -> None:
-        """The garbage collector calls this, perhaps on an event loop that must not wait."""
+        """Remove the folder without blocking, since garbage collection may run on an event loop."""
         if self.sent or self._scratch.folder.remote:
-            threading.Thread(target=self._outlast, name="hcmm-scratch", daemon=True).start()
+            threading.Thread(
+                target=self._end_after_futures, name="hcmm-scratch", daemon=True
+            ).start()
         else:
             self.end()
 
@@ -38,15 +42,18 @@ class _Folder:
             self._scratch.remove()
         _folders.discard(self)
 
-    def _outlast(self) -> None:
-        """After `persist` only futures stand for the product, and Dask may yet read it for them."""
+    def _end_after_futures(self) -> None:
+        """Wait for the futures made since the product, which Dask may still read it for."""
         while self.sent and _future_keys() - self._earlier:
             time.sleep(_POLL_SECONDS)
         self.end()
 
 
 class Lease:
-    """The folder goes when this object does. A pickled copy has no hold on it."""
+    """A claim on a scratch folder, which is removed when this object is collected.
+
+    A pickled copy has no claim on the folder.
+    """
 
     def __init__(self, scratch: Scratch) -> None:
         self._folder = _Folder(scratch)
@@ -61,7 +68,7 @@ class Lease:
 
 
 class LeasedStore(WrapperStore[Store]):
-    """Every array and graph that can read the store holds the lease through it."""
+    """A Zarr store that carries a lease, so that whatever reads it keeps the folder."""
 
     changes_no_bytes = True
 
@@ -80,5 +87,5 @@ def _future_keys() -> set[tuple[str, Any]]:
 
 @atexit.register
 def _end_all() -> None:
-    for tenancy in list(_folders):
-        tenancy.end()
+    for folder in list(_folders):
+        folder.end()

@@ -1,4 +1,4 @@
-"""What a product's dimensions and coordinates are called."""
+"""Naming a product's dimensions and coordinates."""
 
 from __future__ import annotations
 
@@ -14,7 +14,11 @@ from hcmm_dask.sources.source import Side
 def product_labels(
     a: Operand, left: Side, b: Operand, right: Side, matched: int, reserved: Collection[str]
 ) -> tuple[tuple[str, ...], dict[str, Coordinate]]:
-    """The first `matched` outer axes of both sides are one, and go by A's names if it has any."""
+    """Return the names of a product's dimensions, and its coordinates.
+
+    The first `matched` outer axes of both sides are the same axes, and go by A's names if it has
+    any.
+    """
     dims: list[str] = []
     coordinates: dict[str, Coordinate] = {}
     of_a, of_b = ([x.dims[axis] for axis in side.outer] for x, side in ((a, left), (b, right)))
@@ -30,7 +34,7 @@ def product_labels(
             name: coordinate
             for name, coordinate in operand.coordinates.items()
             if set(coordinate.dims) <= set(outer)
-            and not (suffix == "_b" and _is_told(name, coordinate, a, shared))
+            and not (suffix == "_b" and _comes_from_a(name, coordinate, a, shared))
         }
         own = {*new_dims, *kept}
         renamed = dict(zip(outer, dims[:matched], strict=False))
@@ -48,7 +52,7 @@ def product_labels(
     return tuple(dims), coordinates
 
 
-def _is_told(
+def _comes_from_a(
     name: str, labels: Coordinate, a: Operand, shared: Mapping[str | None, str | None]
 ) -> bool:
     """Whether A has already given the product this coordinate of B's."""
@@ -60,7 +64,7 @@ def _is_told(
 
 
 def _free(name: str, suffix: str, taken: Collection[str], own: Collection[str | None]) -> str:
-    """`name`, made fit to be a key in a Zarr group and given a suffix until it is nobody else's."""
+    """Return `name` made fit for a key in a Zarr group, with suffixes until it is unique."""
     name = re.sub(r"[/\\]|^\.+$|^zarr\.json$", "_", name)
     while name in taken or name in own:
         name += suffix

@@ -1,4 +1,4 @@
-"""The files of `scipy.sparse.save_npz`."""
+"""Loading the files that `scipy.sparse.save_npz` writes."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ def is_npz(path: str) -> bool:
 
 
 def load_sparse(location: Location) -> Any:
-    """None if it is something else, which is then opened or refused as any other file is."""
+    """Load the sparse matrix in a file, or return None if the file holds something else."""
     from scipy.sparse import load_npz
 
     if location.read("", 0, 4) != b"PK\3\4":

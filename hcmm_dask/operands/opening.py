@@ -1,4 +1,4 @@
-"""Opening what a user names, or has open: a variable in a file or store."""
+"""Opening the stored arrays that a user names by path, or has open already."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from typing import Any
 import zarr
 from numpy.typing import NDArray
 
-from hcmm_dask.errors import AccessDeniedError, InputError
+from hcmm_dask.errors import AccessDeniedError, InputError, StorageError
 from hcmm_dask.operands.choosing import choose_variable, other_than_numbers
 from hcmm_dask.operands.joining import joined
 from hcmm_dask.operands.kinds import is_instance as is_instance
@@ -35,7 +35,7 @@ from hcmm_dask.storage.patterns import is_pattern, matches
 from hcmm_dask.storage.threads import thread_map
 
 FileOpener = Callable[[Location, str], Operand]
-"""Opens one file, given the `#fragment` that followed its name."""
+"""A function that opens one file, given the `#fragment` that followed its name."""
 
 
 def open_operands(
@@ -134,7 +134,7 @@ def _read_names(root: Location, path: str) -> NDArray[Any]:
 def _decoded(
     container: Container, path: str, variable: Variable, *, may_lag: bool = False
 ) -> Operand:
-    """Every stored array gets its meaning here, however it arrived."""
+    """Make a stored variable an operand, with its CF attributes applied and its labels read."""
     if contents := other_than_numbers(variable):
         raise InputError(
             f"{variable.source.name} holds {contents}, which cannot be multiplied; "
@@ -146,13 +146,16 @@ def _decoded(
 
 
 def place_of(location: Location) -> str:
-    """The name of the file or store, or of the archive that it lies in."""
+    """Return the name of the file or store, or of the archive that it lies in."""
     outer_file = location.name.rpartition("::")[2].removeprefix("file://")
     return outer_file if location.remote else location.name
 
 
 def _split_fragment(text: str, options: Mapping[str, Any] | None) -> tuple[Location, str]:
-    """The longest start of `text` that exists, since a name may itself hold a `#`."""
+    """Split a name into a file and its `#fragment`.
+
+    The file is the longest start of `text` that exists, since its own name may hold a `#`.
+    """
     entire = parse_location(text, options)
     marks = [index for index, letter in enumerate(text) if letter == "#" and index]
     if entire.remote:
@@ -174,5 +177,8 @@ def _split_fragment(text: str, options: Mapping[str, Any] | None) -> tuple[Locat
 def _is_visible(location: Location) -> bool:
     try:
         return location.exists()
-    except AccessDeniedError:
-        return False
+    except StorageError as error:
+        # An archive that does not exist cannot even be asked what is in it.
+        if isinstance(error, AccessDeniedError) or "::" in location.url:
+            return False
+        raise

@@ -22,7 +22,7 @@ class AxisIndex(NamedTuple):
 
     library: str
     read: Callable[[], Any]
-    """Returns a pandas index or a NumPy array."""
+    """This returns a pandas index or a NumPy array."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +31,12 @@ class Operand:
 
     source: Source
     dims: tuple[str | None, ...]
-    """None for an axis that has no name."""
+    """The name of each axis, which is None where it has no name."""
     coordinates: Mapping[str, Coordinate] = field(default_factory=dict)
     places: tuple[str, ...] = ()
     """The resolved path of each file or store, or its URL without credentials."""
     address: tuple[Location, str] | None = None
-    """Equal for two operands that are one stored array, however each was named."""
+    """Where the array is stored. It is equal for one array, however that was named."""
     indexes: Mapping[int, AxisIndex] = field(default_factory=dict)
     """The labels that pandas or AnnData has along unnamed axes. They never reach the product."""
 
@@ -46,7 +46,7 @@ class Operand:
 
     @classmethod
     def labelled(cls, source: Source, like: xarray.DataArray) -> Operand:
-        """`source` under the dimension names and coordinates of `like`."""
+        """Return `source` with the dimension names and coordinates of `like`."""
         return cls(source, tuple(map(str, like.dims)), coordinates_of(like))
 
     def same_array(self, other: Operand) -> bool:
@@ -55,7 +55,7 @@ class Operand:
 
 
 def coordinates_of(array: xarray.DataArray) -> dict[str, Coordinate]:
-    """The coordinates of an xarray object, as they would be written to a file."""
+    """Return the coordinates of an xarray object, as they would be written to a file."""
     import xarray
     from xarray.coders import CFDatetimeCoder, CFTimedeltaCoder
 
@@ -75,13 +75,13 @@ def coordinates_of(array: xarray.DataArray) -> dict[str, Coordinate]:
 
 
 def levels_of(labels: xarray.DataArray) -> list[str]:
-    """The names of the levels, if a MultiIndex holds these labels."""
+    """Return the names of the levels, if a MultiIndex holds these labels."""
     index = getattr(labels.xindexes.get(labels.name), "index", None)
     return list(map(str, index.names)) if index is not None and hasattr(index, "levels") else []
 
 
 def values_of(labels: xarray.DataArray) -> NDArray[Any]:
-    """xarray casts a level to the dtype that it would have without gaps, which ruins them."""
+    """Return a coordinate's values, with the gaps that xarray would lose in an index level."""
     if labels.dtype.kind in "biuSU" and labels.name in levels_of(labels):
         level = labels.indexes[labels.name].get_level_values(labels.name)
         if level.hasnans:
@@ -90,5 +90,5 @@ def values_of(labels: xarray.DataArray) -> NDArray[Any]:
 
 
 def _holds_calendar_dates(values: NDArray[Any]) -> bool:
-    """Whether they are cftime's dates."""
+    """Return whether the values are cftime's dates."""
     return values.size > 0 and hasattr(values.flat[0], "calendar")

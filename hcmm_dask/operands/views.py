@@ -17,7 +17,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from hcmm_dask import internals
 from hcmm_dask.errors import HcmmError
-from hcmm_dask.internals import MASKING, UNPACKING
+from hcmm_dask.internals import MASKING, SCALING
 from hcmm_dask.sources.conventions import DecodedSource, Encoding
 from hcmm_dask.sources.formats.detection import open_container
 from hcmm_dask.sources.formats.zarr_handle import in_place
@@ -29,12 +29,14 @@ _UNKNOWN = (AttributeError, LookupError, TypeError, ValueError, HcmmError)
 
 
 class StoredView(NamedTuple):
+    """The values of a lazy array as a source that workers can read, and the file that has them."""
+
     source: Source
     location: Location
 
 
 def untransposed(array: dask.array.Array) -> tuple[dask.array.Array, tuple[int, ...]] | None:
-    """The array and axes of which `array` is the transpose. Dask's own names are the proof."""
+    """Return the array and axes of which `array` is the transpose, if Dask's names prove that."""
     with suppress(*_UNKNOWN):
         graph: Any = array.dask
         if array.name.startswith("transpose-"):
@@ -54,7 +56,7 @@ def untransposed(array: dask.array.Array) -> tuple[dask.array.Array, tuple[int, 
 
 
 def wrapped(array: dask.array.Array) -> Any:
-    """The object of which `array` only takes slices, as `from_array` does; or None."""
+    """Return the object of which `array` only takes slices, as `from_array` does, or else None."""
     with suppress(*_UNKNOWN):
         graph: Any = array.dask
         key, top = f"original-{array.name}", graph.layers[array.name]
@@ -67,9 +69,9 @@ def wrapped(array: dask.array.Array) -> Any:
 
 
 def stored_behind(lazy: Any) -> StoredView | None:
-    """Where the values of a Zarr array or of xarray's lazy array are, decoded just as it would."""
+    """Return the stored array behind a Zarr array or xarray's lazy array, decoded as that would."""
     with suppress(*_UNKNOWN):
-        backend, steps = internals.peeled(lazy)
+        backend, steps = internals.unwrap_lazy(lazy)
         if (stored := _opened(backend)) is not None:
             source = _decoded(stored.source, steps, np.dtype(lazy.dtype).newbyteorder("="))
             if source is not None and source.shape == lazy.shape:
@@ -78,7 +80,7 @@ def stored_behind(lazy: Any) -> StoredView | None:
 
 
 def _opened(backend: Any) -> StoredView | None:
-    """The stored numbers, with no convention applied."""
+    """Open the stored numbers behind one of xarray's backends, with no convention applied."""
     if found := internals.netcdf_variable(backend):
         location = parse_location(found[0])
         with closing(open_container(location)[0]) as container:
@@ -92,11 +94,11 @@ def _opened(backend: Any) -> StoredView | None:
 
 
 def _decoded(source: Source, steps: list[Any], dtype: np.dtype[Any]) -> Source | None:
-    """By what xarray was told to do, which need not be what the file's attributes say."""
+    """Decode a source as xarray was told to, which need not be what the file's attributes say."""
     settings = {step.func.__name__: step.keywords for step in steps}
     if not steps:
         return source if source.dtype == dtype else None
-    known = list(settings) in ([MASKING], [UNPACKING], [MASKING, UNPACKING])
+    known = list(settings) in ([MASKING], [SCALING], [MASKING, SCALING])
     if not known or len(settings) < len(steps) or dtype.kind != "f":
         return None
     missing: tuple[Any, ...] = ()
@@ -105,10 +107,10 @@ def _decoded(source: Source, steps: list[Any], dtype: np.dtype[Any]) -> Source |
         if not np.isnan(masking["decoded_fill_value"]) or not _holds(masking["dtype"], source):
             return None
         missing = tuple(sorted(masking["encoded_fill_values"]))
-    unpacking = settings.get(UNPACKING, {})
-    scale, offset = unpacking.get("scale_factor"), unpacking.get("add_offset")
+    scaling = settings.get(SCALING, {})
+    scale, offset = scaling.get("scale_factor"), scaling.get("add_offset")
     encoding = Encoding(source.dtype, missing, scale, offset, dtype)
-    idle = not missing and not encoding.packed and dtype == source.dtype
+    idle = not missing and not encoding.scaled and dtype == source.dtype
     return source if idle else DecodedSource(source, encoding)
 
 

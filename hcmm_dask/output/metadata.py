@@ -13,6 +13,7 @@ import zarr
 from zarr.codecs import BytesCodec, Crc32cCodec, ZstdCodec
 from zarr.storage import MemoryStore
 
+from hcmm_dask import internals
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.output.encoding import ZSTD_LEVEL, CellFormat
 from hcmm_dask.planning.axis import fit_block
@@ -21,16 +22,18 @@ from hcmm_dask.sources.coordinates import Coordinate
 PRODUCT = "product"
 """The name of the product's variable, which no dimension or coordinate may take."""
 INDEX = "index"
-"""Beside it, where only each row's largest entries are kept: their columns."""
+"""The name of the variable in which `top_k` stores the columns of the entries that it kept."""
 
 
 FACTORS = "u", "s", "vt"
 VARIABLES = PRODUCT, INDEX, *FACTORS
-"""Those that a result may have, beside its coordinates."""
+"""The names of the variables that a result may have, beside its coordinates."""
 _CHUNK_ENTRIES = 2**22
 
 
 class Labelled(Protocol):
+    """Anything that has named dimensions, a shape and coordinates."""
+
     @property
     def dims(self) -> tuple[str, ...]: ...
     @property
@@ -41,7 +44,7 @@ class Labelled(Protocol):
 
 @dataclass(frozen=True)
 class Labels:
-    """Of a result. It may have coordinates along dimensions that its variables lack."""
+    """A result's dimensions and coordinates, which may lie along dimensions its variables lack."""
 
     dims: tuple[str, ...]
     shape: tuple[int, ...]
@@ -55,6 +58,8 @@ class Labels:
 
 @dataclass(frozen=True)
 class LabelledArray:
+    """An array in memory with its dimensions and coordinates."""
+
     values: Array
     dims: tuple[str, ...]
     coordinates: Mapping[str, Coordinate]
@@ -67,7 +72,7 @@ class LabelledArray:
 def group_objects(
     arrays: Mapping[str, LabelledArray], attributes: Mapping[str, Any]
 ) -> dict[str, bytes]:
-    """All objects of a Zarr 3 group of arrays in memory, by key."""
+    """Return by key all objects of a Zarr 3 group that holds these arrays."""
     objects: dict[str, Any] = {}
     group = zarr.create_group(MemoryStore(objects), zarr_format=3, attributes=_plain(attributes))
     coordinates: dict[str, Coordinate] = {}
@@ -86,7 +91,7 @@ def product_metadata(
     form: CellFormat,
     attributes: Mapping[str, Any],
 ) -> dict[str, bytes]:
-    """The objects of a Zarr 3 group by key. The group opens once "zarr.json" is written."""
+    """Return by key the objects of a product's group, which opens once "zarr.json" is written."""
     objects: dict[str, Any] = {}
     own = product.of_variable
     beside = [
@@ -130,12 +135,12 @@ def _completed(
     for name, coordinate in coordinates.items():
         _write_coordinate(group, name, coordinate)
     stored = {key: buffer.to_bytes() for key, buffer in objects.items()}
-    stored["zarr.json"] = _consolidated(stored, [*names, *coordinates])
+    stored["zarr.json"] = internals.consolidated_metadata(group, [*names, *coordinates])
     return stored
 
 
 def labels_digest(product: Labelled) -> str:
-    """Differs whenever the product's dimensions or coordinates do."""
+    """Return a digest that differs whenever the product's dimensions or coordinates do."""
     total = hashlib.sha256(json.dumps(product.dims).encode())
     for name, coordinate in sorted(product.coordinates.items()):
         values = coordinate.values
@@ -163,20 +168,8 @@ def _fill_value(dtype: np.dtype[Any]) -> Any:
     return dtype.type(np.nan if dtype.kind in "fc" else 0)
 
 
-def _consolidated(stored: Mapping[str, bytes], names: list[str]) -> bytes:
-    """As `zarr.consolidate_metadata` would write it, without the warning that it gives."""
-    members = {name: json.loads(stored[f"{name}/zarr.json"]) for name in names}
-    group = json.loads(stored["zarr.json"])
-    group["consolidated_metadata"] = {
-        "kind": "inline",
-        "must_understand": False,
-        "metadata": members,
-    }
-    return json.dumps(group, indent=2).encode()
-
-
 def _plain(value: Any) -> Any:
-    """`value` in the types that JSON has."""
+    """Return `value` in the types that JSON has."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.astype(str).tolist() if value.dtype.kind in "mM" else value.tolist()
     if isinstance(value, Mapping):

@@ -28,7 +28,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from hcmm_dask.errors import InputError, StorageError
+from hcmm_dask.errors import InputError, StorageError, same_call
 from hcmm_dask.output.metadata import VARIABLES
 from hcmm_dask.output.pieces import OWNER, Slot
 from hcmm_dask.output.provenance import commit_marker, marked_members, parse_provenance
@@ -42,7 +42,7 @@ _GROUP, _ARRAYS = "zarr.json", [f"{name}/zarr.json" for name in VARIABLES]
 
 
 @dataclass(frozen=True)
-class _Survey:
+class _Listing:
     """The output and the stage, as one round of requests found them."""
 
     keys: set[str]
@@ -53,22 +53,24 @@ class _Survey:
 
 
 class RemoteStage(Stage):
+    """The unfinished work of one run on an object store, which the newest run owns."""
+
     def __init__(self, output: Location, *, overwrite: bool) -> None:
         super().__init__(output, overwrite=overwrite)
         self._published, self._staged = writable(output), writable(self.root)
         self._token = uuid.uuid4().hex
         self._epoch = ""
         self._unsent: dict[str, bytes] = {}
-        self._displaced = self._has_left = False
-        self._last_look: list[Any] = []
+        self._displaced = self._has_removed_stage = False
+        self._last_listing: list[Any] = []
         self._pages: dict[str, bytes | None] = {}
-        self._latest = in_background(self._survey)  # while the operands are opened
+        self._latest = in_background(self._list)  # while the operands are opened
 
     def require_space(self, size: int) -> None:
-        """An object store does not say how much it will take."""
+        """Accept any size, since an object store does not say how much it will take."""
 
     def require_replaceable(self) -> None:
-        """A run that died just after its commit left a whole product, which its rerun may redo."""
+        """Also accept the whole product of a run that died just after its commit, for its rerun."""
         provenance, manifest = self._provenance(), self.manifest()
         if not (provenance and manifest and provenance.get("fingerprint") == manifest.fingerprint):
             super().require_replaceable()
@@ -89,7 +91,7 @@ class RemoteStage(Stage):
         if self._displaced:  # as a page of the journal found out
             self._require_owner()
         known = self._found.keys
-        self._latest = in_background(self._survey)
+        self._latest = in_background(self._list)
         self._stage_commit(metadata, known)
         if not self._found.keys <= known:  # the marker must name all that it may leave behind
             self._stage_commit(metadata, self._found.keys)
@@ -100,11 +102,11 @@ class RemoteStage(Stage):
         super().commit(chunks, metadata, approve)
 
     @property
-    def _found(self) -> _Survey:
+    def _found(self) -> _Listing:
         return self._latest.result()
 
-    def _survey(self) -> _Survey:
-        return _Survey(
+    def _list(self) -> _Listing:
+        return _Listing(
             *run_all(
                 self._published.keys,
                 self._published.is_object,
@@ -115,7 +117,7 @@ class RemoteStage(Stage):
         )
 
     def _is_vacant(self) -> bool:
-        """What a commit that was cut off left behind is missed by nobody."""
+        """Return whether the output is empty, or holds only what an interrupted commit left."""
         found = self._found
         return not found.is_object and _members(found.keys) <= marked_members(found.group)
 
@@ -136,14 +138,14 @@ class RemoteStage(Stage):
     def _locked(self) -> Iterator[None]:
         self._staged.write_first(OWNER, self._token.encode())
         if self._found.staged:  # or else a run that has come since is dealt with at the commit
-            self._latest = in_background(self._survey)
+            self._latest = in_background(self._list)
             self._delete(self._older_commits())
         self._epoch = _epoch_of(self._found.manifest or b"")
         try:
             yield
         except StorageError:
             with suppress(StorageError):
-                if not self._has_left:
+                if not self._has_removed_stage:
                     self._require_owner()  # a newer run may be why pieces have gone missing
             raise
 
@@ -159,7 +161,7 @@ class RemoteStage(Stage):
             )
 
     def _write(self, key: str, data: bytes) -> None:
-        """The manifest is of no use without a page, so it waits to go with the first."""
+        """Write a journal page. The manifest is useless without one, so it goes with the first."""
         if key == MANIFEST:
             self._epoch, self._unsent = _epoch_of(data), {MANIFEST: data}
             return
@@ -181,9 +183,9 @@ class RemoteStage(Stage):
         self._delete(_under(self._found.staged, MANIFEST, JOURNAL, PIECES))
 
     def _remove(self) -> None:
-        staged, owned = self._last_look or run_all(self._staged.keys, self._is_owner)
+        staged, owned = self._last_listing or run_all(self._staged.keys, self._is_owner)
         if owned:
-            self._has_left = True
+            self._has_removed_stage = True
             self._staged.delete(_under(staged, MANIFEST, JOURNAL, PIECES, _COMMIT, OWNER))
 
     def _commit_key(self, key: str) -> str:
@@ -203,7 +205,7 @@ class RemoteStage(Stage):
         if lost := set(sources.values()) - self._found.staged:
             raise StorageError(
                 f"{len(lost)} finished chunks are missing from {self.root.name}; check that the "
-                "workers write to the same store as the client, and run the same call again"
+                f"workers write to the same store as the client, and run {same_call()} again"
             )
         sources |= {key: self._commit_key(f"group/{key}") for key in metadata}
         old, marker = self._found.keys, self._commit_key(_MARKER)
@@ -216,10 +218,10 @@ class RemoteStage(Stage):
         self._copy({key: one for key, one in sources.items() if key not in (_GROUP, *_ARRAYS)})
         self._copy({key: sources[key] for key in _ARRAYS if key in sources})
         last = partial(self._published.copy_from, self.root.path(sources[_GROUP]), _GROUP)
-        *self._last_look, _ = run_all(self._staged.keys, self._is_owner, last)
+        *self._last_listing, _ = run_all(self._staged.keys, self._is_owner, last)
 
     def _copy(self, sources: Mapping[str, str]) -> None:
-        """One step of a commit, and beside it the look at `owner` that the next step needs."""
+        """Make one step of a commit, and meanwhile check the ownership that the next step needs."""
         copies: list[Callable[[], None]] = [
             partial(self._published.copy_from, self.root.path(source), key)
             for key, source in sources.items()

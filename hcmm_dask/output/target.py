@@ -1,4 +1,4 @@
-"""All that an operation knows of where its result goes: admit it, resume it, commit it."""
+"""The place where an operation's result goes, which it admits, resumes and commits."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 from pathlib import PurePosixPath
 from typing import Any
 
-from hcmm_dask.errors import InputError, StorageError, warn
+from hcmm_dask.errors import InputError, StorageError, same_call, warn
 from hcmm_dask.output.local_stage import LocalStage
 from hcmm_dask.output.pieces import Slot
 from hcmm_dask.output.provenance import product_attributes, require_apart
@@ -35,6 +35,8 @@ _CONVERSIONS = {
 
 
 class Output:
+    """A result's location with its stage, on a local disk or an object store."""
+
     def __init__(self, location: Location, *, overwrite: bool) -> None:
         kind = RemoteStage if location.remote else LocalStage
         self._stage = kind(location, overwrite=overwrite)
@@ -56,7 +58,7 @@ class Output:
     def resume_or_begin(
         self, plan: ExecutionPlan, fingerprint: str
     ) -> tuple[ExecutionPlan, dict[Slot, str]]:
-        """The plan to follow, which may be an earlier run's, and the pieces that it left."""
+        """Return the plan to follow, which may be an earlier run's, and the pieces that it left."""
         manifest = self._stage.manifest()
         if manifest is not None and manifest.fingerprint == fingerprint:
             earlier = replace(plan, profile=manifest.profile, tiling=manifest.tiling)
@@ -81,14 +83,17 @@ class Output:
                 self._stage.abandon()
                 raise StorageError(
                     "an input changed while it was being multiplied, so nothing was written; "
-                    "run the same call again once it is complete"
+                    f"run {same_call()} again once it is complete"
                 )
 
         self._stage.commit(chunks, objects, approve)
 
 
 def destination_of(output: Location | None) -> Destination:
-    """A run with copies may take half of a local disk's room. None is an output not yet named."""
+    """Describe an output to the planner, which may use half of a local disk's room for copies.
+
+    None stands for an output that is not named yet.
+    """
     if output is None:
         return Destination(spare_disk=math.inf)
     if output.remote:
@@ -103,7 +108,7 @@ def output_location(out: object, storage_options: Mapping[str, Any]) -> Location
 
 
 def warn_if_misnamed(location: Location, variable: str) -> None:
-    """Whatever its name, an output is a Zarr group."""
+    """Warn if an output's name promises another format, since it is always a Zarr group."""
     suffix = PurePosixPath(location.name).suffix.lower()
     if line := _CONVERSIONS.get(suffix):
         zarr = location.name[: -len(suffix)] + ".zarr"
@@ -114,9 +119,10 @@ def warn_if_misnamed(location: Location, variable: str) -> None:
 
 
 def timestamp() -> str:
+    """Return the present time in UTC, in ISO 8601."""
     return datetime.now(UTC).isoformat(timespec="seconds")
 
 
 def made_now(**provenance: Any) -> dict[str, Any]:
-    """The attributes of a group that records its making."""
+    """Return the attributes of a group that records its making."""
     return product_attributes({"version": RELEASE, "created": timestamp(), **provenance})

@@ -22,12 +22,13 @@ class ChunkPart(NamedTuple):
     """Where a box meets one chunk."""
 
     position: tuple[int, ...]
-    """Of the chunk in the grid."""
+    """The chunk's position in the grid of chunks."""
     in_chunk: Box
     in_box: Box
 
 
 def whole(shape: Sequence[int]) -> Box:
+    """Return the box that covers an array of this shape."""
     return tuple(slice(0, length) for length in shape)
 
 
@@ -42,17 +43,17 @@ def read_whole(source: Source) -> NDArray[Any]:
 
 
 def bounded(box: Box, shape: Sequence[int]) -> Box:
-    """`box` with every start and stop spelt out."""
+    """Return `box` with every start and stop spelt out."""
     return tuple(slice(*span.indices(length)[:2]) for span, length in zip(box, shape, strict=True))
 
 
 def view(array: NDArray[Any], box: Box) -> NDArray[Any]:
-    """`array[box]`, but still a view when there are no axes."""
+    """Return `array[box]`, as a view even when the array has no axes."""
     return array[box] if box else array
 
 
 def relative(part: Box, box: Box) -> Box:
-    """`part` counted from the corner of `box`."""
+    """Return `part` counted from the corner of `box`."""
     return tuple(
         slice(inner.start - outer.start, inner.stop - outer.start)
         for inner, outer in zip(part, box, strict=True)
@@ -60,7 +61,7 @@ def relative(part: Box, box: Box) -> Box:
 
 
 def absolute(part: Box, box: Box) -> Box:
-    """The inverse of `relative`."""
+    """Return `part`, which is counted from the corner of `box`, counted from the array's origin."""
     return tuple(
         slice(inner.start + outer.start, inner.stop + outer.start)
         for inner, outer in zip(part, box, strict=True)
@@ -68,6 +69,7 @@ def absolute(part: Box, box: Box) -> Box:
 
 
 def chunk_parts(box: Box, chunks: Sequence[int]) -> Iterator[ChunkPart]:
+    """Yield where `box` meets each of the chunks that it touches."""
     axes = [list(_axis_parts(span, chunk)) for span, chunk in zip(box, chunks, strict=True)]
     for parts in itertools.product(*axes):
         yield ChunkPart(*zip(*parts, strict=True)) if parts else ChunkPart((), (), ())

@@ -23,7 +23,7 @@ _UNIT_BYTES = 4 * 2**20  # smaller chunks are kept in groups, or looking them up
 
 
 class ChunkCache:
-    """Drops what was used longest ago. It pickles empty, and may be used from several threads."""
+    """A cache that drops the chunks used longest ago. It is thread-safe, and pickles empty."""
 
     def __init__(self, capacity: int) -> None:
         self._capacity, self._size, self._loaded = capacity, 0, 0
@@ -41,7 +41,10 @@ class ChunkCache:
         return key in self._loading
 
     def get(self, key: Hashable, load: Callable[[], NDArray[Any]]) -> NDArray[Any]:
-        """A thread that wants what another is loading waits for it, and loads it if that fails."""
+        """Return the values under `key`, and load them if they are not kept.
+
+        A thread that wants what another is loading waits for it, and loads it itself if that fails.
+        """
         with self._lock:
             turn = self._loading.setdefault(key, threading.Lock())
         with turn:
@@ -56,7 +59,7 @@ class ChunkCache:
                 self._loading.pop(key, None)
 
     def take_bytes_loaded(self) -> int:
-        """Since the last call."""
+        """Return how many bytes were loaded since the last call."""
         with self._lock:
             loaded, self._loaded = self._loaded, 0
         return loaded
@@ -76,7 +79,7 @@ class ChunkCache:
 
 
 class CachedSource(DerivedSource):
-    """`stored`, by way of a cache. `block` is the shape of the boxes that will be read."""
+    """A source that is read through a cache. `block` is the shape of the boxes to be read."""
 
     mappable = True
 

@@ -1,4 +1,9 @@
-"""What stored numbers stand for under the CF conventions: packing, missing values, signs."""
+"""Decoding stored numbers by the CF conventions: scale and offset, missing values and signs.
+
+xarray is not used for this, because workers do it for every block. Importing xarray would cost each
+worker about 0.5 s of CPU, and it takes four times as long to decode scaled int16 into a buffer. The
+tests hold the results to `xarray.decode_cf`.
+"""
 
 from __future__ import annotations
 
@@ -22,22 +27,26 @@ ENCODING_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_valu
 
 
 class Encoding(NamedTuple):
-    """Stored bits are taken as `meant`; then `missing` become NaN, and the rest are unpacked."""
+    """How stored numbers become values of `dtype`.
 
-    meant: np.dtype[Any]
+    The bits are viewed as `interpreted`, the `missing` numbers become NaN, and the rest are
+    multiplied by `scale` and shifted by `offset`.
+    """
+
+    interpreted: np.dtype[Any]
     missing: tuple[Any, ...]
     scale: float | None
     offset: float | None
     dtype: np.dtype[Any]
 
     @property
-    def packed(self) -> bool:
+    def scaled(self) -> bool:
         return self.scale is not None or self.offset is not None
 
     def decode(self, stored: NDArray[Any], out: NDArray[Any]) -> None:
         """Fill `out`, which has this encoding's `dtype` and may be `stored` itself."""
         if stored is not out:
-            stored = stored.view(self.meant)
+            stored = stored.view(self.interpreted)
             copy_values(out, stored)
         # Before unpacking, where a huge marker could overflow.
         for marker in self.missing:
@@ -49,7 +58,7 @@ class Encoding(NamedTuple):
 
 
 class DecodedSource(DerivedSource):
-    """The values that another source's numbers stand for."""
+    """A source of the values that another source's numbers stand for."""
 
     def __init__(
         self, stored: Source, encoding: Encoding, declared: Encoding | None = None
@@ -110,51 +119,53 @@ def decoded_source(variable: Variable) -> Source:
         return _WatchedSource(stored, stored.dtype.type(fill))
     if declared.dtype.kind != "f":
         return DecodedSource(_WatchedSource(stored, stored.dtype.type(fill)), declared)
-    markers = _markers({"_FillValue": fill}, stored.dtype, declared.meant)
+    markers = _markers({"_FillValue": fill}, stored.dtype, declared.interpreted)
     return DecodedSource(stored, declared._replace(missing=(*declared.missing, *markers)), declared)
 
 
 def parse_encoding(stored: Source, attributes: Mapping[str, Any]) -> Encoding | None:
-    """What the attributes ask for, or None if the stored numbers are the values."""
+    """Return the encoding that the attributes ask for, or None if the numbers are the values."""
     if stored.dtype.kind not in "iufc":
         return None
     if str(attributes.get("dtype")) == "bool":
         return Encoding(stored.dtype, (), None, None, np.dtype(bool))
-    meant = stored.dtype
+    interpreted = stored.dtype
     kind = {"true": "u", "false": "i"}.get(str(attributes.get("_Unsigned")).lower())
-    if kind and meant.kind in "iu":
-        meant = np.dtype(f"{kind}{meant.itemsize}")
-    missing = tuple(dict.fromkeys(_markers(attributes, stored.dtype, meant)))
+    if kind and interpreted.kind in "iu":
+        interpreted = np.dtype(f"{kind}{interpreted.itemsize}")
+    missing = tuple(dict.fromkeys(_markers(attributes, stored.dtype, interpreted)))
     scale, offset = (_factor(stored, attributes, key) for key in ("scale_factor", "add_offset"))
-    dtype = _decoded_dtype(meant, scale, offset, bool(missing))
-    encoding = Encoding(meant, missing, scale and float(scale), offset and float(offset), dtype)
-    return encoding if encoding.packed or missing or dtype != stored.dtype else None
+    dtype = _decoded_dtype(interpreted, scale, offset, bool(missing))
+    encoding = Encoding(
+        interpreted, missing, scale and float(scale), offset and float(offset), dtype
+    )
+    return encoding if encoding.scaled or missing or dtype != stored.dtype else None
 
 
 def holds_times(attributes: Mapping[str, Any]) -> bool:
-    """Whether the numbers stand for dates or, as xarray writes them, for durations."""
+    """Return whether the numbers stand for dates or, as xarray writes them, for durations."""
     dates = re.match(r"\s*\w+\s+since\s+-?\d", str(attributes.get("units")))
     return bool(dates) or str(attributes.get("dtype")).startswith("timedelta64")
 
 
 def _markers(
-    attributes: Mapping[str, Any], stored: np.dtype[Any], meant: np.dtype[Any]
+    attributes: Mapping[str, Any], stored: np.dtype[Any], interpreted: np.dtype[Any]
 ) -> Iterator[Any]:
-    """The missing values that the array can hold. Files often give them in another type."""
+    """Yield the missing values that the array can hold. Files often give them in another type."""
     for key in ("_FillValue", "missing_value"):
         for given in np.ravel(attributes.get(key, ())).tolist():
             marker = _number(given)
             if marker is None or marker != marker:
                 continue
-            if meant.kind in "fc":
+            if interpreted.kind in "fc":
                 with np.errstate(over="ignore"):
-                    rounded = meant.type(marker)
+                    rounded = interpreted.type(marker)
                 if np.isfinite(rounded) or np.isinf(marker):
                     yield rounded
                 continue
-            for dtype in (meant, stored):
+            for dtype in (interpreted, stored):
                 if np.iinfo(dtype).min <= marker.real <= np.iinfo(dtype).max and not marker % 1:
-                    yield np.array(marker, dtype).view(meant)[()]
+                    yield np.array(marker, dtype).view(interpreted)[()]
                     break
 
 
@@ -168,7 +179,7 @@ def _number(given: object) -> Any:
 
 
 def _factor(source: Source, attributes: Mapping[str, Any], key: str) -> Any:
-    """A scale or offset, as float32 if the file has it so and else as float64."""
+    """Return a scale or offset, as float32 if the file has it so and else as float64."""
     if attributes.get(key) is None:
         return None
     given = np.ravel(attributes[key])
@@ -181,9 +192,11 @@ def _factor(source: Source, attributes: Mapping[str, Any], key: str) -> Any:
     return np.float32(number) if given.dtype.type is np.float32 else np.float64(number)
 
 
-def _decoded_dtype(meant: np.dtype[Any], scale: Any, offset: Any, masked: bool) -> np.dtype[Any]:
-    """The narrowest type that holds the stored values, NaN if need be, and the factors."""
+def _decoded_dtype(
+    interpreted: np.dtype[Any], scale: Any, offset: Any, masked: bool
+) -> np.dtype[Any]:
+    """Return the narrowest type that holds the stored values, NaN if need be, and the factors."""
     factors = [factor.dtype for factor in (scale, offset) if factor is not None]
-    if factors or (masked and meant.kind in "iu"):
-        return np.result_type(meant, np.float32, *factors)
-    return meant
+    if factors or (masked and interpreted.kind in "iu"):
+        return np.result_type(interpreted, np.float32, *factors)
+    return interpreted

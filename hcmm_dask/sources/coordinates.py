@@ -27,9 +27,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Coordinate:
+    """The labels along some dimensions of an operand, with their attributes."""
+
     dims: tuple[str, ...]
     values: NDArray[Any]
-    """Numbers, NumPy's times, or `str` objects."""
+    """The labels, as numbers, NumPy's times or `str` objects."""
     attributes: Mapping[str, Any] = field(default_factory=dict)
     original: xarray.DataArray | None = None
     """The object that it was made from, which may hold what no file can."""
@@ -37,7 +39,7 @@ class Coordinate:
     """Whether it is an index of its dimension, by which operands are aligned."""
 
     def same_labels(self, other: Coordinate) -> bool:
-        """Whether both hold the same values, in the same order and on the same scale of time."""
+        """Return whether both store the same values in the same order, units and calendar."""
         mine, theirs = self.values, other.values
         scales = [
             [str(coordinate.attributes.get(key)) for key in ("units", "calendar")]
@@ -53,7 +55,7 @@ class Coordinate:
 def read_coordinates(
     container: Container, path: str, variable: Variable, *, may_lag: bool = False
 ) -> dict[str, Coordinate]:
-    """The coordinates of the variable at `path`: along its dimensions, and those that it lists.
+    """Read the coordinates of the variable at `path`: those of its dimensions, and those it lists.
 
     A variable that `may_lag` was opened earlier, and its labels may have been appended to since.
     """
@@ -90,13 +92,13 @@ def read_coordinates(
 
 
 def listed_names(attributes: Mapping[str, Any], key: str = "coordinates") -> list[str]:
-    """The variables that a CF attribute refers to."""
+    """Return the names of the variables that a CF attribute refers to."""
     value = attributes.get(key)
     return value.split() if isinstance(value, str) else []
 
 
 def _places(group: str, name: str) -> Iterator[str]:
-    """Where a name may point: into the group, or into any group around it."""
+    """Yield the paths that a name may mean: in the group, and then in each group around it."""
     while True:
         place = posixpath.normpath(posixpath.join(group, name)).lstrip("/")
         if not place.startswith(".."):
@@ -107,7 +109,7 @@ def _places(group: str, name: str) -> Iterator[str]:
 
 
 def _label_sizes(stored: Variable, sizes: Mapping[str | None, int]) -> dict[str, int] | None:
-    """The sizes of a coordinate, or None if it has a dimension that is not among `sizes`."""
+    """Return a coordinate's sizes, or None if it has a dimension that is not among `sizes`."""
     axes = list(zip(stored.dims, stored.source.shape, strict=True))
     if stored.source.dtype == "S1" and axes and stored.dims[-1] not in sizes:
         axes.pop()  # NetCDF spells a string along one more dimension.
@@ -125,9 +127,9 @@ def _read(stored: Variable, sizes: Mapping[str, int], indexed: bool) -> Coordina
     if values.ndim > len(dims):
         values = values.view(f"S{values.shape[-1]}")[..., 0]
     if encoding := parse_encoding(source, stored.attributes):
-        values = values.view(encoding.meant)
+        values = values.view(encoding.interpreted)
         # Whole numbers stay exact unless one of them really is missing.
-        if encoding.packed or not encoding.missing or np.isin(values, encoding.missing).any():
+        if encoding.scaled or not encoding.missing or np.isin(values, encoding.missing).any():
             values, numbers = np.empty(values.shape, encoding.dtype), values
             encoding.decode(numbers, values)
     spent = {*ENCODING_ATTRIBUTES, "_Encoding", "coordinates"}
@@ -138,7 +140,7 @@ def _read(stored: Variable, sizes: Mapping[str, int], indexed: bool) -> Coordina
 
 
 def storable(values: NDArray[Any]) -> NDArray[Any]:
-    """Numbers and times as they are, and any other label as text."""
+    """Return numbers and times as they are, and any other labels as text."""
     if values.dtype.kind in "biufcmM":
         return values
     labels = values.ravel().tolist()

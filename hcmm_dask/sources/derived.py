@@ -1,4 +1,4 @@
-"""The base of sources that transform another source's values as they are read."""
+"""Sources that transform another source's values as they are read."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ from hcmm_dask.sources.source import Side, Source
 
 
 class DerivedSource(Source):
-    """Stored as `stored` is. `recipe` tells this transformation from others in the fingerprint."""
+    """The base of sources that keep the layout of `stored` and change its values or their places.
+
+    `recipe` tells this transformation from others in the fingerprint.
+    """
 
     def __init__(self, stored: Source, recipe: object) -> None:
         self._stored, self._recipe = stored, recipe
@@ -32,7 +35,7 @@ class DerivedSource(Source):
 
 
 class PaddedSource(DerivedSource):
-    """`stored`, continued with `fill` to a larger shape."""
+    """A source that continues `stored` with `fill`, up to a larger shape."""
 
     def __init__(self, stored: Source, shape: tuple[int, ...], fill: object) -> None:
         super().__init__(stored, ("padded", shape, fill))
@@ -47,7 +50,7 @@ class PaddedSource(DerivedSource):
 
 
 class TransposedSource(DerivedSource):
-    """`stored.transpose(axes)`."""
+    """A source that reads as `stored.transpose(axes)`."""
 
     def __init__(self, stored: Source, axes: tuple[int, ...]) -> None:
         super().__init__(stored, ("transposed", axes))
@@ -66,7 +69,7 @@ class TransposedSource(DerivedSource):
 
 
 class BroadcastSource(DerivedSource):
-    """`numpy.broadcast_to(stored, shape)`."""
+    """A source that reads as `numpy.broadcast_to(stored, shape)`."""
 
     def __init__(self, stored: Source, shape: tuple[int, ...]) -> None:
         super().__init__(stored, ("broadcast", shape))
@@ -87,13 +90,14 @@ class BroadcastSource(DerivedSource):
 
 
 def transposed(source: Source, axes: tuple[int, ...]) -> Source:
+    """Return a source with its axes permuted. Two transpositions merge into one, or cancel."""
     if isinstance(source, TransposedSource):
         return transposed(source._stored, tuple(source._axes[axis] for axis in axes))
     return source if axes == tuple(sorted(axes)) else TransposedSource(source, axes)
 
 
 def as_stored(side: Side) -> Side:
-    """The same matrix, with any transposition taken into its axes. Then x.T @ x has equal sides."""
+    """Return the same matrix on the untransposed source, so that `x.T @ x` has equal sides."""
     if not isinstance(source := side.source, TransposedSource):
         return side
     outer, inner = (tuple(source._axes[axis] for axis in axes) for axes in (side.outer, side.inner))

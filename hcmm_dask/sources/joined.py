@@ -22,7 +22,7 @@ _lock = threading.Lock()
 
 
 class JoinedSource(Source):
-    """The parts agree in all but their first dimension. Its chunks are those of the first."""
+    """Parts that agree in all but their first dimension, as one source with the first's chunks."""
 
     def __init__(self, name: str, parts: Sequence[Source]) -> None:
         self.name, self._parts = name, [part for part in parts if part.shape[0]] or parts[:1]
@@ -66,7 +66,7 @@ class JoinedSource(Source):
             part.close()
 
     def _stretches(self, box: Box) -> Iterator[tuple[Source, Box, slice]]:
-        """Each part that a box touches, with its own box and its rows of the whole one."""
+        """Yield each part that a box touches, with the box inside it and the rows that it fills."""
         rows, *rest = boxes.bounded(box, self.shape)
         for number in range(bisect_right(self._starts, rows.start) - 1, len(self._parts)):
             top, bottom = self._starts[number : number + 2]

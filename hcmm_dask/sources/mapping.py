@@ -24,7 +24,7 @@ _SMALLEST_BYTES = 2**18  # copying less than this is cheaper than mapping it
 
 
 def map_box(path: str, size: int, layout: Layout, box: Box) -> NDArray[Any] | None:
-    """A box of a file that should hold `size` bytes. None leaves any trouble to a plain read."""
+    """Map a box of a file that should hold `size` bytes, or return None to have it read instead."""
     shape = box_shape(box)
     start = sum(edge.start * stride for edge, stride in zip(box, layout.strides, strict=True))
     wanted, extent = int(np.prod(shape)) * layout.dtype.itemsize, layout.end(shape)

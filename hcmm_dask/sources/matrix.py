@@ -1,4 +1,4 @@
-"""A source as rows × summed positions, read a slab at a time."""
+"""Reading a source as a matrix of rows × summed positions, a slab at a time."""
 
 from __future__ import annotations
 
@@ -33,11 +33,11 @@ class Matrix:
         return isinstance(self.side.source, CachedSource)
 
     def bytes_an_element(self, dtype: DType) -> float:
-        """In memory, on average."""
+        """Return the memory that one element takes on average, whether it is stored or not."""
         return sparse_bytes(self.side.source.density or 0, dtype) if self.sparse else dtype.itemsize
 
     def through(self, cache: ChunkCache | None) -> Matrix:
-        """The same values, with whatever has to be decoded or fetched kept in `cache`."""
+        """Return the same matrix, with whatever has to be decoded or fetched kept in `cache`."""
         side = self.side
         if cache is None or side.source.seekable or self.sparse:
             return self
@@ -46,7 +46,7 @@ class Matrix:
         return replace(self, side=replace(side, source=source))
 
     def view(self, rows: range, span: range, dtype: DType) -> Array | None:
-        """The same values as `read` gives, read-only and without a copy, where that is possible."""
+        """Return what `read` would, read-only and without a copy, or None if that is impossible."""
         if not self.side.maps_as(dtype, skipna=self.skipna):
             return None
         box = slice(rows.start, rows.stop), slice(span.start, span.stop)
@@ -58,7 +58,7 @@ class Matrix:
     def read(
         self, rows: range, span: range, dtype: DType, buffers: Buffers, name: Hashable
     ) -> Array:
-        """Laid out like the storage, so that reading never transposes. BLAS takes either order."""
+        """Read a slab in the order of its storage. BLAS takes either, and transposing is slow."""
         if self.sparse:
             return self._read_sparse(rows, span, dtype)  # type: ignore[no-any-return]
         source, axes = self.side.source, self.side.outer + self.side.inner

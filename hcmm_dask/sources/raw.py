@@ -29,7 +29,7 @@ from hcmm_dask.storage.threads import thread_map
 from hcmm_dask.storage.transfer import Data, download
 
 BOUNCE_BYTES = 256 * 1024
-"""Small enough to stay in a core's cache between the read and the cast."""
+"""A buffer of this size stays in a core's cache between the read and the cast."""
 GAP_BYTES = 8 * 1024
 """Reading this much from the page cache costs about as much as one more call."""
 REQUEST_BYTES = 2 * 2**20
@@ -39,7 +39,7 @@ CHECKSUM_BYTES = 4
 _SCATTER_ROW_BYTES = 2048
 """Shorter rows are cheaper to copy than to list for the kernel."""
 _SCATTER_ROWS = 1024
-"""IOV_MAX on Linux and macOS."""
+"""One scattering read takes at most this many buffers (IOV_MAX on Linux and macOS)."""
 
 _thread = threading.local()
 
@@ -52,10 +52,10 @@ class Layout(NamedTuple):
     offset: int = 0
 
     @classmethod
-    def packed(
+    def contiguous(
         cls, dtype: np.dtype[Any], shape: Sequence[int], order: Sequence[int], offset: int = 0
     ) -> Layout:
-        """Values with no gaps between them; `order` lists the axes from slowest to fastest."""
+        """Return a layout without gaps. `order` lists the axes from slowest to fastest."""
         strides, stride = [0] * len(shape), dtype.itemsize
         for axis in reversed(order):
             strides[axis] = stride
@@ -63,7 +63,7 @@ class Layout(NamedTuple):
         return cls(dtype, tuple(strides), offset)
 
     def end(self, shape: Sequence[int]) -> int:
-        """The offset just past the last value."""
+        """Return the offset just past the last value."""
         return self.offset + _extent(shape, self.strides, self.dtype.itemsize)
 
 
@@ -85,11 +85,11 @@ class FileRegion(NamedTuple):
         return cls(layout.dtype, strides, layout.offset + offset, out)
 
     def extent(self, axis: int = 0) -> int:
-        """The bytes from the first value to the last, along this axis and the faster ones."""
+        """Count the bytes from the first value to the last, along this axis and the faster ones."""
         return _extent(self.out.shape[axis:], self.strides[axis:], self.dtype.itemsize)
 
     def gap(self, axis: int = 0) -> int:
-        """The unwanted bytes between one step along an axis and the next."""
+        """Count the unwanted bytes between one step along an axis and the next."""
         return self.strides[axis] - self.extent(axis + 1)
 
     def cut(self, rows: int) -> Iterator[FileRegion]:
@@ -98,7 +98,7 @@ class FileRegion(NamedTuple):
             yield FileRegion(self.dtype, self.strides, offset, self.out[start : start + rows])
 
     def batches(self, limit: int, gap: int) -> Iterator[FileRegion]:
-        """Parts that fit in `limit` bytes, and have gaps above `gap` only between their rows."""
+        """Yield parts that fit in `limit` bytes, with gaps above `gap` only between their rows."""
         row = self.extent(1)
         if row <= limit and all(self.gap(axis) <= gap for axis in range(1, self.out.ndim)):
             yield from self.cut(max(1, limit // (row if self.gap() > gap else self.strides[0])))
@@ -107,7 +107,7 @@ class FileRegion(NamedTuple):
             offset = self.offset + index * self.strides[0]
             yield from FileRegion(self.dtype, self.strides[1:], offset, out).batches(limit, gap)
 
-    def unpack(self, data: Data | NDArray[np.uint8], pitch: int) -> None:
+    def copy_from(self, data: Data | NDArray[np.uint8], pitch: int) -> None:
         """Fill `out` from bytes in which its rows lie `pitch` apart."""
         strides = (pitch, *self.strides[1:])
         copy_values(self.out, np.ndarray(self.out.shape, self.dtype, data, strides=strides))
@@ -135,7 +135,7 @@ class RawFile:
             self._bounce(region)
 
     def _bounce(self, region: FileRegion) -> None:
-        bounce = _scratch("bounce")
+        bounce = _thread_buffer("bounce")
         for batch in region.batches(BOUNCE_BYTES, GAP_BYTES):
             if batch.gap() > GAP_BYTES:
                 pitch, offset = batch.extent(1), batch.offset
@@ -145,7 +145,7 @@ class RawFile:
             else:
                 pitch, size = batch.strides[0], batch.extent()
                 self._read([bounce[:size]], batch.offset, size)
-            batch.unpack(bounce, pitch)
+            batch.copy_from(bounce, pitch)
 
     def _read(self, buffers: Sequence[Any], offset: int, size: int) -> None:
         if hasattr(os, "preadv") and os.preadv(self._file.fileno(), buffers, offset) == size:
@@ -189,7 +189,7 @@ class ChecksummedFile(RawFile):
 
     def _skip_to(self, offset: int) -> None:
         while self._position < offset:
-            skipped = _scratch("skipped")[: offset - self._position]
+            skipped = _thread_buffer("skipped")[: offset - self._position]
             self._read([skipped], self._position, len(skipped))
 
 
@@ -206,13 +206,13 @@ def fill_from_remote(location: Location, layout: Layout, box: Box, out: NDArray[
             raise unseen(location.name)
         if len(data) != region.extent():
             raise CorruptDataError(f"{location.name} is cut short; restore it from a copy")
-        region.unpack(data, region.strides[0])
+        region.copy_from(data, region.strides[0])
 
     thread_map(fetch, requests(), REQUEST_BYTES)
 
 
 def unseen(name: str) -> StorageError:
-    """The error for an operand that the client opened and a reader cannot find."""
+    """Return the error for an operand that the client opened and a reader cannot find."""
     return StorageError(
         f"{name} is gone, or cannot be seen from this machine; "
         "keep operands on storage that every worker shares"
@@ -225,7 +225,7 @@ def _extent(shape: Sequence[int], strides: Sequence[int], itemsize: int) -> int:
     return itemsize + sum((size - 1) * step for size, step in zip(shape, strides, strict=True))
 
 
-def _scratch(purpose: str) -> NDArray[np.uint8]:
+def _thread_buffer(purpose: str) -> NDArray[np.uint8]:
     buffers: dict[str, NDArray[np.uint8]] = _thread.__dict__
     if purpose not in buffers:
         buffers[purpose] = np.empty(BOUNCE_BYTES, np.uint8)

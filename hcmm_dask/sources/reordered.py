@@ -16,13 +16,15 @@ from hcmm_dask.sources.source import Source
 
 
 def reordered(source: Source, axis: int, order: NDArray[np.intp]) -> Source:
-    """`source.take(order, axis)`, read lazily."""
+    """Return a source that reads as `source.take(order, axis)`."""
     if source.density is None and np.array_equal(order, np.arange(len(order))[::-1]):
         return _Reversed(source, axis)
     return _Permuted(source, axis, order)
 
 
 class _Reversed(DerivedSource):
+    """A source that is flipped along one axis, which costs no more than reading it as it is."""
+
     def __init__(self, stored: Source, axis: int) -> None:
         super().__init__(stored, ("reversed", axis))
         self._axis = axis
@@ -35,7 +37,7 @@ class _Reversed(DerivedSource):
 
 
 class _Permuted(DerivedSource):
-    """Reads the stored positions in rising order, a block at a time, and scatters them."""
+    """A source in any order, which reads the stored positions in rising order and scatters them."""
 
     def __init__(self, stored: Source, axis: int, order: NDArray[np.intp]) -> None:
         super().__init__(stored, ("permuted", axis, hashlib.sha256(order.tobytes()).hexdigest()))
@@ -67,7 +69,7 @@ class _Permuted(DerivedSource):
                 out[target] = values.take(stored[inside] - block[axis].start, axis)
 
     def _breaks(self, positions: NDArray[np.intp]) -> NDArray[np.intp]:
-        """Where it is cheaper to start another read than to read through to the next position."""
+        """Return where starting another read is cheaper than reading on to the next position."""
         axis = self._axis
         if self.seekable:
             faster = self.chunks[:axis] if self.fortran else self.chunks[axis + 1 :]

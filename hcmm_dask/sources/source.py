@@ -22,9 +22,9 @@ class Source(ABC):
     """Where it is stored, for messages and provenance. It never holds a credential."""
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    """Of the decoded values, in native byte order."""
+    """The type of the decoded values, in native byte order."""
     chunks: tuple[int, ...]
-    """The unit of storage; the whole shape for a contiguous array."""
+    """The shape of one unit of storage, which for a contiguous array is the whole shape."""
     seekable: bool = False
     """Whether part of a chunk can be read without paying for the rest."""
     remote: bool = False
@@ -34,7 +34,7 @@ class Source(ABC):
     fortran: bool = False
     """Whether the first axis varies fastest in storage."""
     density: float | None = None
-    """The part of its elements that are stored, if it is a sparse matrix."""
+    """The fraction of its elements that are stored, if it is a sparse matrix."""
 
     @abstractmethod
     def read_into(self, box: Box, out: NDArray[Any]) -> None:
@@ -45,7 +45,7 @@ class Source(ABC):
         """
 
     def view(self, box: Box) -> NDArray[Any] | None:
-        """The values in `box`, read-only and without a copy, or None where that cannot be had."""
+        """Return the values in `box` read-only and without a copy, or None if it cannot."""
         return None
 
     def read_sparse(self, box: Box, dtype: np.dtype[Any]) -> Any:
@@ -57,7 +57,7 @@ class Source(ABC):
 
     @abstractmethod
     def fingerprint(self) -> str:
-        """A digest that changes whenever the stored values may have. It reads no values."""
+        """Return a digest that changes whenever the stored values may have. It reads no values."""
 
     def close(self) -> None:  # noqa: B027
         """Let go of open files. A later read opens them again."""
@@ -78,12 +78,12 @@ class Side:
     inner: tuple[int, ...]
 
     def maps_as(self, dtype: np.dtype[Any], *, skipna: bool) -> bool:
-        """Whether BLAS can take the stored values as they are."""
+        """Return whether BLAS can take the stored values as they are."""
         plain = len(self.outer) == len(self.inner) == 1 and not skipna
         return plain and self.source.mappable and self.source.dtype == dtype
 
     @property
     def fastest_axis(self) -> int | None:
-        """The axis along which neighbours are neighbours in storage."""
+        """Return the axis along which neighbours are neighbours in storage."""
         axes = [axis for axis, size in enumerate(self.source.shape) if size > 1]
         return (axes[0] if self.source.fortran else axes[-1]) if axes else None

@@ -24,6 +24,8 @@ _BLOCK_ENTRIES = 2**18  # stored ones, that are read at a time
 
 
 class SparseSource(Source):
+    """A CSR matrix whose three arrays are sources, and are checked as they are read."""
+
     def __init__(
         self, name: str, shape: tuple[int, ...], data: Source, indices: Source, pointers: Source
     ) -> None:
@@ -123,12 +125,12 @@ def _read(array: Source, start: int, stop: int) -> NDArray[Any]:
 def from_compressed(
     name: str, layout: str, shape: tuple[int, ...], arrays: Sequence[Source]
 ) -> Source:
-    """`layout` is "csr" or "csc", and `arrays` are its data, indices and indptr."""
+    """Return the source of a "csr" or "csc" matrix whose `arrays` are data, indices and indptr."""
     if layout == "csr":
         return SparseSource(name, shape, *arrays)
     return transposed(SparseSource(name, shape[::-1], *arrays), (1, 0))
 
 
 def sparse_bytes(density: float, dtype: np.dtype[Any]) -> float:
-    """For each element, stored or not: those that are have a value and an index."""
+    """Return the average bytes for an element, where a stored one takes a value and an index."""
     return max(density, 1e-12) * (dtype.itemsize + SPARSE_INDEX_BYTES)

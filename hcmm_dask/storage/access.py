@@ -1,4 +1,4 @@
-"""Which of the user's `storage_options` belong to which URL, and the defaults beneath them."""
+"""Deciding which of the user's `storage_options` belong to which URL, and adding defaults."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _S3_CLIENT |= {"endpoint_url", "region_name", "use_ssl", "verify"}
 
 
 def options_for(url: str, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Options under a start of `url` or under its protocol, or else the plain ones that suit it."""
+    """Return the options keyed by a start of `url` or by its protocol, or else the plain ones."""
     from fsspec import available_protocols
 
     protocols = set(available_protocols())
@@ -38,6 +38,7 @@ def options_for(url: str, given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def with_defaults(url: str, options: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return the options for fsspec, with our defaults for S3 and caches beneath the user's."""
     if url.partition("::")[0] in _CACHES:
         # A cache that outlives a job would serve the next one a file that has since changed.
         return {"skip_instance_cache": True, "check_files": True, **options}
@@ -62,12 +63,12 @@ def _protocol(url: str) -> str:
 
 
 def _lies_in(url: str, start: str) -> bool:
-    """By whole names, so that one host's credentials never go to a host with a longer name."""
+    """Compare by whole names, so that a host's credentials never go to one with a longer name."""
     return (url.partition("?")[0] + "/").startswith(start.rstrip("/") + "/")
 
 
 def _suited(protocol: str, plain: Mapping[str, Any]) -> dict[str, Any]:
-    """Web servers and object stores each refuse the other's options."""
+    """Keep the options that suit a protocol, as web servers and buckets refuse each other's."""
     if protocol in ("webdav", "webhdfs"):
         return dict(plain)
     if protocol not in _WEB_PROTOCOLS:

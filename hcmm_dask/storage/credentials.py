@@ -16,12 +16,12 @@ _SECRET_VARIABLES = re.compile(r"(AWS|AZURE|GOOGLE|FSSPEC)_.*(KEY|SECRET|TOKEN|C
 
 
 def redact(text: str) -> str:
-    """`text` with the user, password and query taken out of every URL in it."""
+    """Return `text` with the user, password and query taken out of every URL in it."""
     return _QUERY.sub("", _USER_INFO.sub("", text))
 
 
 def scrub(text: str, url: str, options: Mapping[str, Any]) -> str:
-    """`text` without any credential of the URL, the options or the environment."""
+    """Return `text` without any credential of the URL, the options or the environment."""
     secrets = {*_option_secrets(options)}
     secrets |= {value for key, value in os.environ.items() if _SECRET_VARIABLES.fullmatch(key)}
     secrets |= {user.partition(":")[2] or user for user in _USER_INFO.findall(url)}

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 RETRY_PAUSES = (0.1, 0.4, 1.5)
-"""Seconds. Short, because cloud clients retry too and another worker can take over."""
+"""The seconds between tries. They are few, as cloud clients retry too and workers can take over."""
 
 _URL = re.compile(r"([a-z][a-z0-9+.-]+::)*[a-z][a-z0-9+.-]+://", re.IGNORECASE)
 _FILE_URL = re.compile(r"(file|local)://(localhost(?=/))?", re.IGNORECASE)
@@ -62,16 +62,16 @@ class Location:
 
     @property
     def web(self) -> bool:
-        """Whether it is on a plain web server, which cannot be trusted to list a folder."""
+        """Return whether it is on a plain web server, which cannot be trusted to list a folder."""
         return self.url.lower().startswith(("http://", "https://"))
 
     @cached_property
     def name(self) -> str:
-        """The path, or the URL without its user, password and query."""
+        """Return the path, or the URL without its user, password and query."""
         return redact(self.url) if self.remote else self.url
 
     def split(self) -> tuple[Location, str] | None:
-        """The folder above and the name in it, or None at the top."""
+        """Return the folder above and the name in it, or None at the top."""
         first, rest = self._unchained()
         path, mark, query = first.partition("?") if self.web else (first, "", "")
         above, _, name = path.rpartition("/")
@@ -84,7 +84,7 @@ class Location:
         return self._opened[0]
 
     def path(self, key: str = "") -> str:
-        """What `filesystem` calls `key`."""
+        """Return the path by which `filesystem` knows `key`."""
         return self._join(self._opened[1] if self.remote else self.url, key)
 
     def close(self) -> None:
@@ -97,7 +97,7 @@ class Location:
         return self.attempt("reach", key, lambda: bool(self._afresh().exists(self.path(key))))
 
     def read(self, key: str = "", start: int = 0, stop: int | None = None) -> bytes | None:
-        """The bytes `[start:stop]` of a file, or None if there is no such file."""
+        """Return the bytes `[start:stop]` of a file, or None if there is no such file."""
         read = self._read_remote if self.remote else self._read_local
 
         def read_if_present() -> bytes | None:
@@ -109,7 +109,7 @@ class Location:
         return self.attempt("read", key, read_if_present)
 
     def children(self, key: str = "") -> list[str]:
-        """The names in a folder."""
+        """Return the names in a folder."""
 
         def names() -> list[str]:
             path = self.path(key)
@@ -122,7 +122,7 @@ class Location:
         return self.attempt("list", key, names)
 
     def version(self, key: str = "") -> str:
-        """Text that changes when a file does, and is empty if there is no such file."""
+        """Return text that changes when a file does, and is empty if there is no such file."""
 
         def describe() -> str:
             path = self.path(key)
@@ -136,7 +136,7 @@ class Location:
         return self.attempt("reach", key, describe)
 
     def versions(self) -> dict[str, str]:
-        """The `version` of every file at any depth, by key."""
+        """Return the `version` of every file at any depth, by key."""
 
         def describe() -> dict[str, str]:
             if not self.remote:
@@ -164,13 +164,13 @@ class Location:
             time.sleep(pause)
 
     def explain(self, error: BaseException) -> str:
-        """Another library's error as one line that is safe to show."""
+        """Return another library's error as one line that is safe to show."""
         if isinstance(error, OSError) and error.strerror and not self.remote:
             return error.strerror
         return self.scrub(" ".join(f"{type(error).__name__}: {error}".split()))
 
     def scrub(self, text: str) -> str:
-        """`text` without any credential from the URL, the options or the environment."""
+        """Return `text` without any credential from the URL, the options or the environment."""
         return scrub(text, self.url if self.remote else "", self.options)
 
     @cached_property
@@ -188,7 +188,7 @@ class Location:
 
     @cached_property
     def _nonce(self) -> str:
-        """Equal within a run, and never between two."""
+        """Return a version for files that have none, which is equal only within one run."""
         return uuid.uuid4().hex
 
     def _remote_versions(self, listing: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
@@ -199,7 +199,7 @@ class Location:
         return self.filesystem
 
     def _unchained(self) -> tuple[str, str]:
-        """The URL up to the end of its first path, and any `::archive` that the path lies in."""
+        """Split the URL into its first path and any `::archive` that this path lies in."""
         end = self.url.find("::", self.url.find("://")) if self.remote and not self.web else -1
         return (self.url, "") if end < 0 else (self.url[:end], self.url[end:])
 
@@ -242,7 +242,7 @@ class Location:
 def parse_location(
     path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
 ) -> Location:
-    """A location that means the same on every worker, whatever its working directory."""
+    """Return a location that means the same on every worker, whatever its working directory."""
     text = path_text(path)
     if not text or "\0" in text:
         raise InputError(f"{text!r} is not a path or URL")
@@ -257,11 +257,12 @@ def parse_location(
 
 
 def local_location(path: str) -> Location:
+    """Return a local path with its symbolic links resolved, remembering how it was given."""
     return Location(os.path.realpath(path), alias=str(Path(path).absolute()))
 
 
 def path_text(path: str | os.PathLike[str]) -> str:
-    """A path as text. The remote paths of other libraries print as their URL."""
+    """Return a path as text. The remote paths of other libraries print as their URL."""
     return str(path) if is_url(str(path)) else os.fsdecode(path)
 
 
@@ -270,7 +271,7 @@ def is_url(text: str) -> bool:
 
 
 def is_passing(error: BaseException) -> bool:
-    """Whether the same request may well succeed in a moment."""
+    """Return whether the same request may well succeed in a moment."""
     status = getattr(error, "status", None) or getattr(error, "code", None)
     if isinstance(status, int):
         return status in (408, 429) or status >= 500

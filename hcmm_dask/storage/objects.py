@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from contextlib import suppress
 
-from hcmm_dask.errors import InputError
+from hcmm_dask.errors import InputError, option
 from hcmm_dask.storage.access import is_s3
 from hcmm_dask.storage.locations import Location
 from hcmm_dask.storage.threads import thread_map
@@ -20,11 +20,11 @@ class Objects:
         self.folder = folder
 
     def keys(self) -> set[str]:
-        """Of every object at any depth."""
+        """Return the key of every object at any depth."""
         return set(self.folder.versions()) - {""}
 
     def is_object(self) -> bool:
-        """Whether the prefix itself is the name of an object."""
+        """Return whether the prefix itself is the name of an object."""
         filesystem, path = self.folder.filesystem, self.folder.path()
         return self.folder.attempt("reach", "", lambda: bool(filesystem.isfile(path)))
 
@@ -33,7 +33,7 @@ class Objects:
         self.folder.attempt("write", key, lambda: filesystem.pipe_file(path, data))
 
     def write_first(self, key: str, data: bytes) -> None:
-        """As `write`, but a refusal means that the user named the wrong place."""
+        """Write the first object. A refusal then means that the user named the wrong place."""
         folder = self.folder
 
         def refusal() -> str | None:
@@ -46,7 +46,8 @@ class Objects:
         if reason := folder.attempt("write", key, refusal):
             raise InputError(
                 f"cannot write {folder.name} ({reason}); "
-                "choose a bucket that exists, and pass storage_options that may write to it"
+                f"choose a bucket that exists, and pass {option('storage_options')} that may write "
+                "to it"
             )
 
     def copy_from(self, source: str, key: str) -> None:
@@ -65,7 +66,10 @@ class Objects:
 
 
 class _S3Objects(Objects):
-    """s3fs looks before it copies, searches on after an empty listing, and hides failed deletes."""
+    """The objects under a prefix on S3, through S3's own calls.
+
+    s3fs would look before it copies, search on after an empty listing, and hide failed deletes.
+    """
 
     def __init__(self, folder: Location) -> None:
         super().__init__(folder)
@@ -113,7 +117,7 @@ class _S3Objects(Objects):
 
 
 def writable(folder: Location) -> Objects:
-    """Refuses, without a request, a URL at which no product can be built."""
+    """Return the objects at a URL, or raise, without a request, if it cannot hold a product."""
     if folder.split() is None:
         raise InputError(f"{folder.name} is a whole bucket; add a name, as in {folder.name}/c.zarr")
     if folder.web or "::" in folder.name or not _can_copy(folder):

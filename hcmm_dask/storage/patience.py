@@ -1,4 +1,4 @@
-"""A limit on the client's wait for one request. On workers, the driver's timeout sees to that."""
+"""Limiting the client's wait for one request. On workers, the driver's timeout does that."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
-from hcmm_dask.errors import StorageError
+from hcmm_dask.errors import StorageError, option
 
 T = TypeVar("T")
 
@@ -19,6 +19,7 @@ _seconds = ContextVar("seconds", default=math.inf)
 
 @contextmanager
 def requests_limited_to(seconds: float) -> Iterator[None]:
+    """Give up any remote request made inside this block after so many seconds."""
     token = _seconds.set(seconds)
     try:
         yield
@@ -27,7 +28,10 @@ def requests_limited_to(seconds: float) -> Iterator[None]:
 
 
 def within_limit(request: Callable[[], T], store: str) -> T:
-    """A request that is given up stays behind on its thread, since not every client can cancel."""
+    """Make a request, and raise if it takes longer than the current limit.
+
+    A request that is given up stays behind on its thread, since not every client can cancel.
+    """
     if (seconds := _seconds.get()) >= threading.TIMEOUT_MAX:
         return request()
     answer: futures.Future[T] = futures.Future()
@@ -41,6 +45,7 @@ def within_limit(request: Callable[[], T], store: str) -> T:
     threading.Thread(target=run, name="hcmm-request", daemon=True).start()
     if not futures.wait([answer], seconds).done:
         raise StorageError(
-            f"{store} has not answered for timeout={seconds:g} s; check it, or raise timeout"
+            f"{store} has not answered for {option('timeout', float(seconds))} s; "
+            f"check it, or raise {option('timeout')}"
         )
     return answer.result()

@@ -1,4 +1,4 @@
-"""The files that a pattern such as `tas_*.nc` names."""
+"""Finding the files that a pattern such as `tas_*.nc` names."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ from hcmm_dask.storage.locations import Location
 
 
 def is_pattern(location: Location) -> bool:
-    """A name is taken as it is if something has it. A web server cannot be searched."""
+    """Return whether a name has wildcards, names no file as it is, and can be searched for."""
     return not location.web and glob.has_magic(location.url) and not location.exists()
 
 
 def matches(location: Location) -> list[str]:
-    """Their paths or URLs in order of name, with 2 before 10."""
+    """Return the paths or URLs that match, in order of name, with 2 before 10."""
 
     def search() -> list[str]:
         if not location.remote:
@@ -29,7 +29,7 @@ def matches(location: Location) -> list[str]:
 
 
 def _local_matches(pattern: Path) -> list[str]:
-    """The folders that exist are no part of the pattern, whatever is in their names."""
+    """Search below the deepest folder that exists, so that its name is taken literally."""
     root = next(folder for folder in pattern.parents if os.path.isdir(folder))  # noqa: PTH112
     found = glob.glob(str(pattern.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
     return [str(root / name) for name in found]

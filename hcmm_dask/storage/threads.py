@@ -18,11 +18,12 @@ MAX_REQUESTS = 32
 
 
 def requests_at_once(item_bytes: int) -> int:
+    """Return how many requests of this size may be in flight together."""
     return min(MAX_REQUESTS, max(2, REMOTE_BLOCK_BYTES // max(1, item_bytes)))
 
 
 def thread_map(request: Callable[[T], R], items: Iterable[T], item_bytes: int = 1) -> list[R]:
-    """`request` of every item, with as many waiting on the network as memory allows."""
+    """Call `request` on every item, with as many waiting on the network as memory allows."""
     width = requests_at_once(item_bytes)
     results: list[R] = []
     pending: deque[Future[R]] = deque()
@@ -36,7 +37,7 @@ def thread_map(request: Callable[[T], R], items: Iterable[T], item_bytes: int = 
 
 
 def run_all(*requests: Callable[[], Any]) -> list[Any]:
-    """The results of independent requests, for the wait of one."""
+    """Make independent requests at the same time, and return their results in order."""
     return thread_map(operator.call, requests)
 
 

@@ -1,9 +1,12 @@
 """Moving chunks and pieces to and from a store.
 
-Each thread reads its own panels, so the cost of a request counts several times over. On S3,
-obstore needs a third of s3fs's processor time, and does not hold the GIL. It is given the address
-and credentials that s3fs has settled on, and only its successes are believed: whatever else it
-answers, s3fs is asked again, and decides what is missing, worth another try, or an error.
+s3fs is the client for S3, since `storage_options` are its options. obstore is kept beside it for
+these bulk transfers alone: it gets or puts 64 kB in a fifth of s3fs's CPU time and 4 MB in half,
+and does not hold the GIL.
+
+obstore is given the address and credentials that s3fs has settled on, and only its successes are
+believed. Whatever else it answers, s3fs is asked again, and decides what is missing, worth another
+try, or an error.
 """
 
 from __future__ import annotations
@@ -34,13 +37,13 @@ _SHARED_OPTIONS = {"anon", "endpoint_url", "key", "profile", "secret", "token", 
 _SHARED_OPTIONS |= {"region_name", "max_pool_connections", "retries"}
 _SHARED_OPTIONS |= {"client_kwargs", "config_kwargs", "max_concurrency", "use_listings_cache"}
 _PLAIN_PATH = re.compile(r"[\w.-]+(/\.?[\w=-][\w.=-]*)+", re.ASCII)
-"""Both clients spell these alike."""
+"""obstore and s3fs spell the paths that match this alike."""
 _LEASE = timedelta(minutes=10)  # botocore renews credentials that have less than this left
 _PROCESS = os.getpid()  # obstore's threads do not survive a fork
 
 
 def download(location: Location, key: str, start: int = 0, stop: int | None = None) -> Data | None:
-    """As `Location.read`, for a `start` that is not negative."""
+    """Read a range of bytes as `Location.read` does, for a `start` that is not negative."""
 
     def get(store: S3Store, name: str) -> Data:
         wanted: Any = {"range": (start, stop)} if stop else {"range": {"offset": start}}
@@ -50,6 +53,8 @@ def download(location: Location, key: str, start: int = 0, stop: int | None = No
 
 
 def upload(location: Location, key: str, data: bytes) -> None:
+    """Write one object to a remote store."""
+
     def put(store: S3Store, name: str) -> object:
         return store.put(name, data, use_multipart=False)
 
@@ -68,11 +73,13 @@ def _by_obstore(location: Location, key: str, request: Callable[[S3Store, str], 
 
 
 class _Bucket:
+    """obstore's client for one bucket, which is given up if it fails before it has ever worked."""
+
     def __init__(self, filesystem: S3FileSystem, name: str) -> None:
         self._open = partial(_open, filesystem, name)
         self._store: S3Store | None = None
         self._given_up, self._has_worked = (
-            not (find_spec("obstore") and _is_plain(filesystem)),
+            not (find_spec("obstore") and _suits_obstore(filesystem)),
             False,
         )
         self._lock = threading.Lock()
@@ -106,7 +113,7 @@ def _refusals() -> tuple[type[Exception], ...]:
     return BaseError, OSError, ValueError
 
 
-def _is_plain(filesystem: S3FileSystem) -> bool:
+def _suits_obstore(filesystem: S3FileSystem) -> bool:
     from s3fs import S3FileSystem
 
     return type(filesystem) is S3FileSystem and _SHARED_OPTIONS.issuperset(
@@ -115,7 +122,7 @@ def _is_plain(filesystem: S3FileSystem) -> bool:
 
 
 def _open(filesystem: S3FileSystem, bucket: str) -> S3Store:
-    """Each setting is spelt out, since obstore would take its own from the environment."""
+    """Open a bucket with all of s3fs's settings, or obstore would use the environment's."""
     from obstore.store import S3Store
 
     client = filesystem.s3.meta

@@ -1,4 +1,4 @@
-"""Text that changes whenever a file's bytes may have, without reading them."""
+"""Describing a file's version by text that changes whenever its bytes may have."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ def local_version(status: os.stat_result) -> str:
 
 
 def local_versions(folder: str, prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Yield the key and the version of every file in a folder, at any depth."""
     with os.scandir(folder) as entries:
         for entry in entries:
             if entry.is_dir():
@@ -31,7 +32,10 @@ def local_versions(folder: str, prefix: str = "") -> Iterator[tuple[str, str]]:
 def remote_versions(
     filesystem: AbstractFileSystem, listing: Mapping[str, Mapping[str, Any]], unknown: str
 ) -> dict[str, str]:
-    """By path. `unknown` stands in where a store gives only a size, which proves nothing."""
+    """Return the version of each listed file, by path.
+
+    `unknown` stands in where a store gives only a size, which proves nothing.
+    """
     if filesystem.protocol != "reference":
         return {path: _stamped(info, unknown) for path, info in listing.items()}
 
@@ -44,7 +48,7 @@ def remote_versions(
         return _stamped(target.info(url), unknown)
 
     def through(reference: Any) -> str:
-        """kerchunk keeps a chunk inline, or as a range of another file."""
+        """Return the version of a kerchunk reference, which is inline or a range of a file."""
         if isinstance(reference, str | bytes):
             return hashlib.sha256(os.fsencode(reference)).hexdigest()
         url, *extent = reference

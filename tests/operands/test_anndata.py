@@ -13,6 +13,7 @@ import hcmm_dask as hcmm
 from hcmm_dask.operands.opening import open_operand
 from hcmm_dask.sources.boxes import read_whole
 from tests.sources.reading import refusal
+from tests.sources.repeats import quick_only
 
 pytestmark = pytest.mark.filterwarnings("ignore:Writing zarr v2", "ignore:Variable names")
 LAYOUTS = [np.asarray, scipy.sparse.csr_matrix, scipy.sparse.csc_matrix]
@@ -51,7 +52,7 @@ def test_a_file_without_a_fragment_is_its_x(tmp_path, name, layout):
     np.testing.assert_array_equal(read_whole(open_operand(f"{path}#raw").source), dense(data.raw.X))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", quick_only(range(12), 0, 1, 2, 5))
 def test_files_join_as_in_anndata_concat(tmp_path, seed):
     rng = np.random.default_rng(seed)
     orders = ["abcde", "edcba", rng.permutation(list("abcde"))]

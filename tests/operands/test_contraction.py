@@ -113,6 +113,7 @@ def test_named_dimensions_must_exist_once_and_match():
     assert "two dimensions" in refusal(contracted, Operand(b.source, ("x", "x")), b, ("x",))
 
 
+@pytest.mark.filterwarnings("ignore:.*where xarray")
 def test_labels_decide_with_dim_and_positions_without():
     a, b = vector([1, 2, 3], [10, 20, 30]), vector([100, 10, 1], [30, 20, 10])
     assert evaluate(contracted(a, b, ("x",))) == 321
@@ -196,6 +197,7 @@ def test_other_coordinates_carry_over_unless_they_lie_along_the_sum():
     assert dims == {"name": ("f",), "name_b": ("f_b",), "run": (), "level": (), "level_b": ()}
 
 
+@pytest.mark.filterwarnings("ignore:.*where xarray")
 def test_names_never_collide():
     def named(*dims):
         return Operand(ArraySource(np.ones((2,) * len(dims))), dims)

@@ -10,6 +10,7 @@ import xarray as xr
 import zarr
 
 import hcmm_dask as hcmm
+from tests.sources.repeats import quick_only
 
 KINDS = ["DataArray", "NetCDF", "Zarr array", "pandas"]
 LABELS = {
@@ -36,7 +37,7 @@ def warnings_of(a, b, **options):
     return [str(one.message) for one in caught if one.category is UserWarning]
 
 
-@pytest.mark.parametrize("name", LABELS)
+@pytest.mark.parametrize("name", quick_only(LABELS, 2))
 def test_every_pair_of_kinds_warns_once_of_another_order(tmp_path, name):
     upright, flipped = (
         [vector(kind, LABELS[name][::step], tmp_path / f"{kind}{step}") for kind in KINDS]

@@ -1,5 +1,7 @@
 """Masks and duplicates mean the same on every way in."""
 
+import itertools
+
 import dask.array
 import h5py
 import netCDF4
@@ -13,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, svds
 import hcmm_dask as hcmm
 from hcmm_dask.operands.in_memory import as_numpy
 from tests.sources.reading import refusal
+from tests.sources.repeats import quick_only
 from tests.support import gaussian
 
 
@@ -41,8 +44,10 @@ REPEATS = {
 }
 
 
-@pytest.mark.parametrize("layout", ["coo", "csr", "csc", "bsr"])
-@pytest.mark.parametrize("name", REPEATS)
+@pytest.mark.parametrize(
+    ("name", "layout"),
+    quick_only(itertools.product(REPEATS, ["coo", "csr", "csc", "bsr"]), 0, 6, 9, 15, 17, 20),
+)
 def test_duplicates_add_up_as_in_scipys_product(layout, name):
     values, total = REPEATS[name]
     matrix, expected = repeated(layout, values), np.array([[1, total], [0, 0], [1, 0]])

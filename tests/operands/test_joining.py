@@ -16,6 +16,7 @@ from hcmm_dask.operands.opening import open_operand
 from hcmm_dask.options import parse_options
 from hcmm_dask.output.metadata import Labels
 from hcmm_dask.sources.boxes import read_whole
+from tests.sources.repeats import quick_only
 from tests.support import gaussian, load, store
 
 YEARS = 2009, 2010, 2012
@@ -44,7 +45,7 @@ def concatenated(paths):
     return xr.concat([xr.load_dataarray(path) for path in paths], "time")
 
 
-@pytest.mark.parametrize("kind", ["list", "pattern", "pattern and name"])
+@pytest.mark.parametrize("kind", quick_only(["list", "pattern", "pattern and name"], 2))
 @pytest.mark.parametrize("dim", [["time"], ["lat", "lon"]])
 def test_yearly_files_are_one_operand(client, tmp_path, files, kind, dim):
     operand = files if kind == "list" else f"{tmp_path}/tas_*.nc" + "#tas" * ("name" in kind)
@@ -177,7 +178,7 @@ def test_equal_labels_in_other_units_are_joined_with_a_warning(tmp_path):
         assert values_of(paths).shape == (2, 3)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", quick_only(range(20), 0, 1, 2, 3, 4, 5, 6, 7))
 @pytest.mark.filterwarnings("ignore::xarray.SerializationWarning")
 def test_files_join_as_in_open_mfdataset_or_with_a_warning(tmp_path, seed):
     rng = np.random.default_rng(seed)

@@ -113,6 +113,7 @@ def test_any_layout_is_copied_in_several_chunks(matmul, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["numpy", "dask", "xarray", "chunked xarray"])
+@pytest.mark.filterwarnings("ignore:.*where xarray")
 def test_an_array_times_its_transpose_is_stored_once_and_halved(kind):
     x = KINDS[kind](A, ("s", "f"))
     for a, b, given in ((x.T, x, {}), (x, x.T, {}), (x, x, {"transpose_a": True})):

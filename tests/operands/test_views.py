@@ -12,11 +12,14 @@ from hcmm_dask.operands.request import Request
 from hcmm_dask.options import Options
 from tests.sources.formats import PACKED, dataset, sample_matrix
 from tests.sources.reading import read
+from tests.sources.repeats import quick_only
 
 MATRIX = sample_matrix(20, 20)
 MATRIX[3, 4] = np.nan
 
-pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata|The specified chunks")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Consolidated metadata|The specified chunks|Without dim"
+)
 
 
 def taken(array):
@@ -26,7 +29,7 @@ def taken(array):
     return not inputs.unwritten, source
 
 
-@pytest.fixture(params=["zarr", "netcdf4", "h5netcdf", "scipy"])
+@pytest.fixture(params=quick_only(["zarr", "netcdf4", "h5netcdf", "scipy"], 0, 1))
 def opener(request, tmp_path):
     data, engine, path = dataset(MATRIX), request.param, tmp_path / "data"
     if engine == "zarr":

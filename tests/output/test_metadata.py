@@ -8,6 +8,7 @@ import pytest
 import xarray
 import zarr
 
+import hcmm_dask as hcmm
 from hcmm_dask.operands.opening import open_operand
 from hcmm_dask.operands.operand import Operand
 from hcmm_dask.output.encoding import CellFormat
@@ -94,9 +95,9 @@ def test_a_packed_matrix_squared_does_not_wrap(tmp_path):
     heat = xarray.DataArray([[280.0, 290.0], [300.0, 310.0]], dims=("x", "y"))
     heat.encoding = {"dtype": "i2", "scale_factor": 0.01, "add_offset": 273.0, "_FillValue": -32768}
     heat.to_netcdf(tmp_path / "heat.nc", engine="scipy")
-    product = write_product(
-        tmp_path / "out", contracted(tmp_path / "heat.nc", tmp_path / "heat.nc")
-    )
+    with pytest.warns(UserWarning, match="by position"):
+        square = contracted(tmp_path / "heat.nc", tmp_path / "heat.nc")
+    product = write_product(tmp_path / "out", square)
     np.testing.assert_allclose(product["product"], [[165400, 171100], [177000, 183100]], rtol=1e-14)
 
 
@@ -106,3 +107,13 @@ def test_awkward_names_and_empty_labels_are_stored(tmp_path):
     product = write_product(tmp_path, contracted(a, a, ("x",)))["product"]
     assert product.dims == ("product_a", "none", "product_b", "none_b")
     assert set(product.coords) == {*product.dims, "m_s", "m_s_b", "a_b"}
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_product_converts_to_netcdf_without_its_provenance(tmp_path):
+    hcmm.multiply(np.eye(2), np.eye(2), tmp_path / "c")
+    stored = xarray.open_zarr(tmp_path / "c", chunks=None)
+    assert stored.attrs["hcmm"]["format"] == 1
+    for convertible in (stored["product"], stored.drop_attrs(deep=False)):
+        convertible.to_netcdf(tmp_path / "c.nc", engine="h5netcdf")
+        np.testing.assert_array_equal(xarray.load_dataarray(tmp_path / "c.nc"), np.eye(2))

@@ -25,6 +25,7 @@ from hcmm_dask.storage.access import options_for
 from hcmm_dask.storage.locations import parse_location
 from hcmm_dask.storage.objects import Objects, writable
 from tests.sources.reading import refusal
+from tests.sources.repeats import quick_only
 from tests.storage.s3 import KEY, SECRET
 from tests.support import assert_within_tolerance, eventually, gaussian, multiply_with, store
 
@@ -155,15 +156,19 @@ def is_step(step, request, out):
 
 @pytest.mark.parametrize(
     ("step", "by_xarray", "by_zarr"),
-    [
-        ("stage", "old", "old"),
-        ("mark the group", "old", "old"),
-        ("mark the array", None, "old"),
-        ("delete", None, None),
-        ("copy", None, None),
-        ("open the array", None, None),
-        ("open the group", None, "new"),
-    ],
+    quick_only(
+        [
+            ("stage", "old", "old"),
+            ("mark the group", "old", "old"),
+            ("mark the array", None, "old"),
+            ("delete", None, None),
+            ("copy", None, None),
+            ("open the array", None, None),
+            ("open the group", None, "new"),
+        ],
+        2,
+        6,
+    ),
 )
 def test_a_commit_that_is_cut_off_mixes_nothing_and_is_finished(
     s3, out, multiply, step, by_xarray, by_zarr
@@ -219,7 +224,9 @@ def test_foreign_data_is_never_replaced(s3, out, multiply, key, data):
     assert s3.keys(out.rpartition("/")[0]) == ["c.zarr" + key]
 
 
-@pytest.mark.parametrize("step", ["journal", "stage", "mark the group", "copy", "open the group"])
+@pytest.mark.parametrize(
+    "step", quick_only(["journal", "stage", "mark the group", "copy", "open the group"], 0, 3)
+)
 def test_an_older_run_that_stalls_changes_nothing_of_a_newer_one(s3, out, multiply, step):
     stalled, awake = threading.Event(), threading.Event()
 

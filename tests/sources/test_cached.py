@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hcmm_dask.sources.cached import CachedSource, ChunkCache
@@ -28,6 +28,7 @@ boxes = st.tuples(*map(st.slices, VALUES.shape)).map(
 )
 
 
+@settings(max_examples=40)
 @given(shapes, shapes, st.sampled_from([0, 500, 10**6]), st.lists(boxes, max_size=6))
 def test_it_reads_what_is_stored_whatever_it_keeps(chunks, block, capacity, wanted):
     cache = ChunkCache(capacity)

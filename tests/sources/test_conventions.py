@@ -127,6 +127,7 @@ def test_a_scale_that_is_no_number_is_refused(tmp_path, scale):
     assert "scale_factor" in refusal(open_operand, stored_with(tmp_path, [1], scale_factor=scale))
 
 
+@pytest.mark.filterwarnings("ignore:.*where xarray")
 def test_the_fill_value_0_of_zarr_2_is_zero_unless_an_attribute_says_otherwise(tmp_path, caplog):
     array = zarr.create_array(
         tmp_path, data=np.int32([[0, 1], [2, 0]]), zarr_format=2, fill_value=0

@@ -17,6 +17,7 @@ from hcmm_dask.errors import StorageError
 from hcmm_dask.operands.opening import open_operand
 from tests.sources.formats import FORMATS, sample_matrix
 from tests.sources.reading import contracted, evaluate, read, refusal
+from tests.sources.repeats import quick_only
 from tests.storage.s3 import client_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
@@ -91,7 +92,7 @@ def test_a_url_reads_as_the_file_does(written, name):
     refusal(read, pickle.loads(pickle.dumps(source)), kind=StorageError)
 
 
-@pytest.mark.parametrize("name", ON_S3)
+@pytest.mark.parametrize("name", quick_only(ON_S3, 0, 2, 5))
 def test_s3_reads_as_the_file_does(written, name, s3):
     folder, text = written[name]
     bucket = s3.bucket()

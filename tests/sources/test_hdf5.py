@@ -16,6 +16,7 @@ import xarray
 from hcmm_dask.errors import CorruptDataError, StorageError
 from hcmm_dask.operands.opening import open_operand
 from tests.sources.reading import read, refusal
+from tests.sources.repeats import quick_only
 
 GRID = np.arange(1.0, 17).reshape(4, 4)
 
@@ -44,7 +45,7 @@ def as_a_worker(operand, monkeypatch, folder):
     return pickle.loads(sent)
 
 
-@pytest.mark.parametrize("maxshape", [(4, None), (None, 4), (None, None), (8, 12)])
+@pytest.mark.parametrize("maxshape", quick_only([[4, None], [None, 4], [None, None], [8, 12]], 1))
 def test_every_index_of_chunks_is_read_in_order(tmp_path, web, s3, maxshape):
     with h5py.File(tmp_path / "a.h5", "w", libver="latest") as file:
         file.create_dataset("x", data=GRID, chunks=(2, 2), maxshape=maxshape)

@@ -21,7 +21,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
 
 DTYPES = ["i1", "u1", "i2", "u2", "i4", "i8", "f2", "f4", "f8", "c8"]
 SEEDS = [
-    pytest.param(range(40), id="quick"),
+    pytest.param(range(6), id="quick"),
+    pytest.param(range(6, 40), id="more", marks=pytest.mark.long),
     *(
         pytest.param(range(start, start + 500), id=f"from {start}", marks=pytest.mark.long)
         for start in range(1000, 4000, 500)

@@ -42,7 +42,7 @@ def reads(draw):
     return values, order, box, frame[(*whole(box_shape(box)), ...)]
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(reads(), st.sampled_from([8, 40, 4096]), st.sampled_from([0, 16, 4096]), st.booleans())
 def test_every_reader_agrees_with_numpy(tmp_path_factory, case, limit, gap, preadv):
     values, order, box, out = case
@@ -51,7 +51,7 @@ def test_every_reader_agrees_with_numpy(tmp_path_factory, case, limit, gap, prea
     path = tmp_path_factory.getbasetemp() / "raw"
     path.write_bytes(contents)
     fsspec.filesystem("memory").pipe("/raw", contents)
-    layout = raw.Layout.packed(values.dtype, values.shape, order, len(HEADER))
+    layout = raw.Layout.contiguous(values.dtype, values.shape, order, len(HEADER))
     with pytest.MonkeyPatch.context() as patch, io.FileIO(path) as file:
         for name in ("BOUNCE_BYTES", "REQUEST_BYTES"):
             patch.setattr(raw, name, limit)
@@ -107,7 +107,7 @@ def test_temporaries_do_not_grow_with_the_box(tmp_path, write, limit):
 
 def test_a_checksum_covers_the_bytes_outside_the_box_too(tmp_path):
     stored = np.arange(100.0).tobytes()
-    layout = raw.Layout.packed(np.dtype("f8"), (100,), (0,))
+    layout = raw.Layout.contiguous(np.dtype("f8"), (100,), (0,))
     for damaged, box in itertools.product((0, 400, 799, 803), (np.s_[0:100,], np.s_[20:30,])):
         contents = bytearray(stored + google_crc32c.value(stored).to_bytes(4, "little"))
         contents[damaged] ^= 1

@@ -7,6 +7,7 @@ import scipy.sparse
 import zarr
 
 import hcmm_dask as hcmm
+from tests.sources.repeats import quick_only
 from tests.support import gaussian
 
 COUNTS = scipy.sparse.csr_array(np.random.default_rng(0).poisson(0.1, (300, 70)).astype("f4"))
@@ -30,7 +31,17 @@ def write(parent, name, matrix, *, old=False):
 @pytest.mark.parametrize("layout", ["csr", "csc"])
 @pytest.mark.parametrize(
     ("file", "name"),
-    [("a.h5ad", "X"), ("a.h5ad", "raw/X"), ("a.h5ad", "raw.X"), ("2.zarr", "X"), ("3.zarr", "X")],
+    quick_only(
+        [
+            ("a.h5ad", "X"),
+            ("a.h5ad", "raw/X"),
+            ("a.h5ad", "raw.X"),
+            ("2.zarr", "X"),
+            ("3.zarr", "X"),
+        ],
+        2,
+        4,
+    ),
 )
 def test_an_anndata_group_is_read_in_place(client, tmp_path, layout, file, name):
     matrix, path = COUNTS.asformat(layout), tmp_path / file
@@ -60,7 +71,9 @@ def test_indices_that_lead_outside_are_an_error(client, tmp_path, array, value):
         hcmm.matmul(f"{path}#X", THIN, client=client)
 
 
-@pytest.mark.parametrize("layout", ["csr", "csc", "coo", "bsr", "dia", "lil", "dok"])
+@pytest.mark.parametrize(
+    "layout", quick_only(["csr", "csc", "coo", "bsr", "dia", "lil", "dok"], 1, 2, 5)
+)
 @pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
 def test_every_scipy_layout_in_memory_and_in_a_file(client, tmp_path, layout):
     operand = scipy.sparse.csr_matrix(COUNTS).asformat(layout)

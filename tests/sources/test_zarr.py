@@ -18,6 +18,7 @@ from hcmm_dask.operands.opening import open_operand
 from hcmm_dask.sources.formats.codecs import DirectCodec, decode_chunk
 from tests.sources.formats import FORMATS, sample_matrix
 from tests.sources.reading import contracted, read, refusal
+from tests.sources.repeats import quick_only
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
 
@@ -149,14 +150,18 @@ def unlistable(s3, tmp_path):
 
 @pytest.mark.parametrize(
     "name",
-    [
-        "zarr2",
-        "zarr3-sharded",
-        "zarr2-xarray",
-        "zarr3-xarray",
-        "zarr3-group-fragment",
-        "netcdf3-packed",
-    ],
+    quick_only(
+        [
+            "zarr2",
+            "zarr3-sharded",
+            "zarr2-xarray",
+            "zarr3-xarray",
+            "zarr3-group-fragment",
+            "netcdf3-packed",
+        ],
+        2,
+        5,
+    ),
 )
 def test_a_bucket_need_not_allow_listing(s3, unlistable, name):
     url = unlistable(name)
@@ -186,10 +191,16 @@ def test_a_store_zipped_on_macos_is_read(tmp_path, folder):
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
-@pytest.mark.parametrize("suffix", ["", "#outer", "#outer/inner", "/outer/inner"])
+@pytest.mark.parametrize("suffix", quick_only(["", "#outer", "#outer/inner", "/outer/inner"], 0, 3))
 def test_a_nested_group_is_found_in_consolidated_metadata(tmp_path, web, zarr_format, suffix):
     data = xarray.Dataset({"x": (("t", "c"), GRID)}, {"t": [1, 2, 3, 4]})
     data.to_zarr(tmp_path / "a.zarr", group="outer/inner", zarr_format=zarr_format)
     operand = open_operand(f"{web.url}/a.zarr{suffix}")
     np.testing.assert_array_equal(read(operand), GRID)
     assert operand.coordinates["t"].values.tolist() == [1, 2, 3, 4]
+
+
+def test_a_chained_url_takes_a_fragment(tmp_path):
+    xarray.Dataset({"x": (("t", "c"), GRID), "y": ("t", GRID[0])}).to_zarr(tmp_path / "top/a.zarr")
+    archive = shutil.make_archive(tmp_path / "a", "zip", tmp_path / "top")
+    np.testing.assert_array_equal(read(f"zip://a.zarr::file://{archive}#x"), GRID)

@@ -15,6 +15,7 @@ from hcmm_dask.storage import locations
 from hcmm_dask.storage.locations import parse_location
 from tests.sources.formats import FORMATS, sample_matrix
 from tests.sources.reading import read, refusal
+from tests.sources.repeats import quick_only
 
 MATRIX = sample_matrix(17, 19)
 SECRET = "made-up/s3cr3t"
@@ -68,7 +69,7 @@ def test_secrets_are_scrubbed_wherever_they_came_from(monkeypatch):
     assert location.scrub(text) == "*** *** *** *** in north at https://other/b"
 
 
-@pytest.mark.parametrize("name", SERVED)
+@pytest.mark.parametrize("name", quick_only(SERVED, 0, 3))
 def test_a_web_server_is_read_with_its_query(web, name):
     url = web.publish(name, MATRIX)
     web.intercept = lambda path: None if "?signature=" in path else 401
@@ -100,7 +101,7 @@ def test_requests_for_chunks_overlap(web):
     np.testing.assert_array_equal(read(source), MATRIX)
 
 
-@pytest.mark.parametrize("name", [*SERVED[::2], "zarr3-zipped", "npy"])
+@pytest.mark.parametrize("name", quick_only([*SERVED[::2], "zarr3-zipped", "npy"], 0))
 def test_s3_is_read_until_the_objects_vanish(tmp_path, s3_options, name):
     filesystem, folder = fsspec.filesystem("s3", **s3_options), f"s3://operands/{name}"
     url = FORMATS[name](tmp_path, MATRIX).replace(str(tmp_path), folder)

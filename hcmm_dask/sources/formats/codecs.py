@@ -24,13 +24,13 @@ Json = Mapping[str, Any]
 
 CHECKSUM: Json = {"id": "crc32c"}
 _PLAIN_STEPS = {"blosc", "crc32c", "gzip", "zstd"}
-"""Zarr 3's codecs from bytes to bytes. numcodecs decodes each without its settings."""
+"""These are Zarr 3's codecs from bytes to bytes that numcodecs decodes without their settings."""
 _PACKAGES = {"imagecodecs": "imagecodecs", "pcodec": "pcodec", "zfpy": "zfpy", "grib": "kerchunk"}
-"""By the start of a codec's name."""
+"""The package that provides a codec, by the start of the codec's name."""
 
 
 class DirectCodec(NamedTuple):
-    """Values in some order of axes, then passed through `steps`, as numcodecs names them."""
+    """A chunk's encoding that we undo ourselves: axes in `order`, then numcodecs' `steps`."""
 
     dtype: np.dtype[Any]
     shape: tuple[int, ...]
@@ -51,7 +51,7 @@ class DirectCodec(NamedTuple):
         return values.transpose(np.argsort(self.order))
 
     def decode_into(self, stored: Data, out: NDArray[Any]) -> bool:
-        """Spare a copy of a whole chunk that is only zstd. False leaves it to `decode`."""
+        """Decode a whole zstd chunk straight into `out`, or return False if `decode` must."""
         import numcodecs
 
         if (
@@ -68,7 +68,7 @@ class DirectCodec(NamedTuple):
 
 
 class LibraryCodec(NamedTuple):
-    """Has Zarr read the chunk as an array of its own, which `metadata` describes."""
+    """A chunk's encoding that Zarr undoes, by reading it as the array that `metadata` describes."""
 
     metadata: Json
 
@@ -88,6 +88,7 @@ Codec = DirectCodec | LibraryCodec
 
 
 def decode_chunk(codec: Codec, stored: Data, name: str) -> NDArray[Any]:
+    """Decode a chunk, and tell damaged data from a codec that this process lacks."""
     try:
         return codec.decode(stored)
     except (ImportError, MemoryError):
@@ -103,6 +104,7 @@ def decode_chunk(codec: Codec, stored: Data, name: str) -> NDArray[Any]:
 
 
 def require_codecs(name: str, metadata: Json) -> None:
+    """Raise if an array needs a codec that is not installed, or would be unpickled."""
     if "pickle" in _numcodecs_names(metadata):
         raise InputError(
             f"{name} holds pickled Python objects, which are never loaded; "
@@ -113,7 +115,7 @@ def require_codecs(name: str, metadata: Json) -> None:
 
 
 def _missing_codec(metadata: Json) -> str | None:
-    """Zarr finds out only when it decodes, and then it is like a damaged chunk."""
+    """Describe a codec that is not installed, which Zarr would report like a damaged chunk."""
     from numcodecs.registry import codec_registry, entries
 
     for name in _numcodecs_names(metadata):
@@ -133,6 +135,7 @@ def _numcodecs_names(metadata: Json) -> Iterator[str]:
 
 
 def version_2_codec(metadata: Json, dtype: np.dtype[Any]) -> Codec:
+    """Return the codec for the chunks of a Zarr 2 array."""
     shape = tuple(metadata["chunks"])
     if dtype.kind not in "biufc":
         return LibraryCodec({**metadata, "shape": shape})
@@ -144,6 +147,7 @@ def version_2_codec(metadata: Json, dtype: np.dtype[Any]) -> Codec:
 def version_3_codec(
     metadata: Json, dtype: np.dtype[Any], shape: tuple[int, ...], codecs: Sequence[Json]
 ) -> Codec:
+    """Return the codec for the chunks of a Zarr 3 array, which is direct where it can be."""
     direct = direct_codec(dtype, shape, codecs) if dtype.kind in "biufc" else None
     grid = {"name": "regular", "configuration": {"chunk_shape": shape}}
     return direct or LibraryCodec(
@@ -154,7 +158,7 @@ def version_3_codec(
 def direct_codec(
     dtype: np.dtype[Any], shape: tuple[int, ...], codecs: Sequence[Json]
 ) -> DirectCodec | None:
-    """A Zarr 3 chain of codecs, if it has only the usual ones."""
+    """Return the direct form of a Zarr 3 chain of codecs, or None if it has an unusual one."""
     order = tuple(range(len(shape)))
     steps = []
     for codec in codecs:
@@ -178,7 +182,7 @@ def _checked(data: NDArray[np.uint8]) -> NDArray[np.uint8]:
 
 
 def _zstd_size(frame: Data) -> int:
-    """What a frame's header says that it holds (RFC 8878, 3.1.1.1); 0 unless in 4 or 8 bytes."""
+    """Return the 4- or 8-byte size in a zstd frame's header (RFC 8878, 3.1.1.1), or else 0."""
     if len(frame) < 18 or frame[:4] != b"\x28\xb5\x2f\xfd" or frame[4] & 3 or frame[4] < 128:
         return 0
     start = 5 if frame[4] & 32 else 6
@@ -186,7 +190,7 @@ def _zstd_size(frame: Data) -> int:
 
 
 def _unshuffled(data: NDArray[np.uint8], width: int) -> NDArray[np.uint8]:
-    """HDF5 may shuffle after it adds a checksum, and leaves the odd bytes where they are."""
+    """Undo a byte shuffle. HDF5 leaves odd bytes, such as those of a checksum, where they are."""
     even, values = len(data) - len(data) % width, np.empty_like(data)
     for byte, plane in enumerate(data[:even].reshape(width, -1)):
         values[byte:even:width] = plane
@@ -195,7 +199,7 @@ def _unshuffled(data: NDArray[np.uint8], width: int) -> NDArray[np.uint8]:
 
 
 def _undo(step: Json, data: NDArray[np.uint8], size: int) -> NDArray[np.uint8]:
-    """`size` is what the chunk will come to in the end."""
+    """Undo one step of a chunk's encoding. `size` is that of the fully decoded chunk."""
     import numcodecs
 
     if step["id"] == "zlib":

@@ -27,7 +27,7 @@ _NETCDF_INTEGER_FILLS = {
 
 @dataclass(frozen=True)
 class Variable:
-    """A stored array, before any convention about packing or missing values is applied."""
+    """A stored array, before any convention about scaling or missing values is applied."""
 
     source: Source
     dims: tuple[str | None, ...]
@@ -43,18 +43,18 @@ class Container(ABC):
 
     @abstractmethod
     def variable(self, path: str) -> Variable | None:
-        """The array at `path`, if there is one."""
+        """Return the array at `path`, if there is one."""
 
     @abstractmethod
     def paths(self, group: str) -> list[str]:
-        """Every array in `group`, at any depth."""
+        """Return the path of every array in `group`, at any depth."""
 
     @abstractmethod
     def attributes(self, group: str) -> Mapping[str, Any]:
-        """The attributes of a group."""
+        """Return the attributes of a group."""
 
     def home(self, path: str) -> tuple[Container, str]:
-        """Where the array at `path` really is, and its labels with it."""
+        """Follow links to the container and path where an array, and so its labels, really are."""
         return self, path
 
     def prefetch(self, paths: Iterable[str]) -> None:  # noqa: B027
@@ -72,7 +72,7 @@ def netcdf_default_fill(dtype: np.dtype[Any]) -> float | None:
 
 
 def digest(*parts: object) -> str:
-    """A fingerprint of plain values, dtypes and tuples of them, the same in every process."""
+    """Hash plain values, dtypes and tuples of them, with the same result in every process."""
     return hashlib.sha256(json.dumps(parts, default=_spelling).encode()).hexdigest()
 
 

@@ -25,6 +25,8 @@ _ARCHIVERS_FILES = ("__MACOSX", ".DS_Store", "._", "Thumbs.db")
 
 
 class _Foreign(NamedTuple):
+    """A format that is recognised only to tell the user how to convert it."""
+
     signatures: tuple[bytes, ...]
     kind: str
     remedy: str
@@ -54,12 +56,12 @@ _FOREIGN = (
 
 
 def open_container(location: Location) -> tuple[Container, str]:
-    """The file or store at `location`, and the path within it that `location` names."""
+    """Open the file or store at `location`, and return it with the path inside that is meant."""
     store, read_head = ZarrStore(location), partial(location.read, "", 0, _HEAD_BYTES)
     try:
         # A web server may answer any path below a file with the whole file.
         guess = location.remote and not location.web
-        head = run_all(read_head, store.look_around)[0] if guess else read_head()
+        head = run_all(read_head, store.prefetch_surroundings)[0] if guess else read_head()
     except StorageError as error:
         # A server may refuse to show a folder, and still serve the store in it.
         if not (location.web or isinstance(error, AccessDeniedError)) or store.node("") is None:

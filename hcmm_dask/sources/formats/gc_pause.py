@@ -13,6 +13,8 @@ from contextlib import contextmanager
 
 
 class _Pause:
+    """A context manager that keeps garbage collection off while any thread is inside it."""
+
     def __init__(self) -> None:
         self._lock, self._holders, self._was_enabled = threading.Lock(), 0, False
 

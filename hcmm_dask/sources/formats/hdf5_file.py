@@ -21,7 +21,7 @@ from hcmm_dask.sources.formats.container import (
     Variable,
     netcdf_default_fill,
 )
-from hcmm_dask.sources.formats.hdf5_links import Backing, Found, OpenFiles, text_of
+from hcmm_dask.sources.formats.hdf5_links import BackingFiles, FileNode, OpenFiles, text_of
 from hcmm_dask.sources.formats.hdf5_source import DirectChunksSource, Hdf5Source
 from hcmm_dask.sources.formats.single_file import ContiguousSource
 from hcmm_dask.sources.formats.sliced import SlicedSource
@@ -34,18 +34,28 @@ _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 _NAMED_LIKE_A_DIMENSION = "_nc4_non_coord_"
 """NetCDF's prefix for a variable that has a dimension's name but is not its coordinate."""
 _STALE_REFERENCE = (AttributeError, LookupError, OSError, RuntimeError, TypeError, ValueError)
-"""Its object may have been deleted, or left behind when the holder was copied to another file."""
+"""h5py raises these for a reference whose object was deleted, or was left in another file."""
 
 
 class Hdf5File(Container):
+    """An HDF5 or NetCDF 4 file that is opened by its location."""
+
     def __init__(
         self, location: Location, files: OpenFiles | None = None, root: h5py.File | None = None
     ) -> None:
         self._files = files or OpenFiles()
-        self._root = self._files.root(location) if root is None else Found(location, root)
+        self._root = self._files.root(location) if root is None else FileNode(location, root)
         self._records = cache(_records)
+        self._variables: dict[str, Variable | None] = {}
+        writer = str(_attribute(self._root.node, "_NCProperties"))
+        self._by_netcdf = re.search(r"\bnetcdf", writer) is not None
 
     def variable(self, path: str) -> Variable | None:
+        if path not in self._variables:  # describing one takes h5py some milliseconds
+            self._variables[path] = self._find(path)
+        return self._variables[path]
+
+    def _find(self, path: str) -> Variable | None:
         group, name = posixpath.split(path)
         for place in (posixpath.join(group, _NAMED_LIKE_A_DIMENSION + name), path):
             found = self._files.follow(self._root, place)
@@ -54,7 +64,7 @@ class Hdf5File(Container):
         return None
 
     def paths(self, group: str) -> list[str]:
-        """An array that has several names is listed once, under a name that is no link."""
+        """List the arrays in a group. One with several names comes once, under its own name."""
         top = self._files.follow(self._root, group)
         pending, seen, paths = deque([(group, top)] if top else []), set(), []
         while pending:
@@ -85,7 +95,7 @@ class Hdf5File(Container):
     def close(self) -> None:
         self._files.close()
 
-    def describe(self, path: str, found: Found) -> Variable:
+    def describe(self, path: str, found: FileNode) -> Variable:
         dataset = found.node
         axes, attributes, fill = list(_axes(dataset)), _attributes(dataset), _fill_value(dataset)
         if dataset.dtype.kind == "f" and float(fill) == NETCDF_FILL:
@@ -99,20 +109,23 @@ class Hdf5File(Container):
             source = PaddedSource(source, shape, attributes.get("_FillValue", fill))
         scales = {dim: text_of(one.name)[1:] for dim, one in axes if dim and one is not None}
         default = netcdf_default_fill(dataset.dtype)
-        by_netcdf = re.search(r"\bnetcdf", str(_attribute(dataset.file, "_NCProperties")))
-        if default is not None and not (by_netcdf or fill == default):
+        if default is not None and not (self._by_netcdf or fill == default):
             default = None
         return Variable(source, tuple(dim for dim, _ in axes), attributes, scales, default)
 
-    def _source(self, path: str, found: Found) -> Source:
+    def _source(self, path: str, found: FileNode) -> Source:
         entry, dataset = self._root.location, found.node
         if found.location != entry or not _holds_plain_numbers(dataset):
             return Hdf5Source(entry, path, found)
-        layout = dataset.id.get_create_plist().get_layout()
-        if layout == h5py.h5d.CONTIGUOUS and not dataset.external and dataset.id.get_storage_size():
+        storage = dataset.id.get_create_plist().get_layout()
+        if (
+            storage == h5py.h5d.CONTIGUOUS
+            and not dataset.external
+            and dataset.id.get_storage_size()
+        ):
             dtype, offset = np.dtype(dataset.dtype.str), dataset.id.get_offset()
-            packed = Layout.packed(dtype, dataset.shape, range(dataset.ndim), offset)
-            return ContiguousSource(entry, f"{entry.name}#{path}", dataset.shape, packed)
+            layout = Layout.contiguous(dtype, dataset.shape, range(dataset.ndim), offset)
+            return ContiguousSource(entry, f"{entry.name}#{path}", dataset.shape, layout)
         fetchable = DirectChunksSource.understands(dataset) and (
             entry.remote or DirectChunksSource.pays_locally(dataset)
         )
@@ -129,14 +142,14 @@ class Hdf5Handle(Hdf5File):
         self.path = text_of(dataset.name or "").lstrip("/")
         self.own = self.describe(self.path, self._root._replace(node=dataset))
 
-    def _source(self, path: str, found: Found) -> Source:
+    def _source(self, path: str, found: FileNode) -> Source:
         name = f"{self._root.location.name}#{path}"
-        Backing(name, found)
+        BackingFiles(name, found)
         return SlicedSource(name, found.node)
 
 
 def _holds_plain_numbers(dataset: h5py.Dataset) -> bool:
-    """Whether the values are stored bit for bit as NumPy has them."""
+    """Return whether the values are stored bit for bit as NumPy has them."""
     return bool(
         dataset.dtype.kind in "biufc"
         and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype, logical=True)
@@ -161,7 +174,7 @@ def _is_scale(node: object) -> bool:
 
 
 def _axes(dataset: h5py.Dataset) -> Iterator[tuple[str | None, h5py.Dataset | None]]:
-    """For each axis its name and its scale, as far as it has them.
+    """Yield the name and the dimension scale of each axis, with None for what it lacks.
 
     They are taken from the attributes, since HDF5's own functions crash on any that they did
     not write themselves.
@@ -177,7 +190,7 @@ def _axes(dataset: h5py.Dataset) -> Iterator[tuple[str | None, h5py.Dataset | No
 
 
 def _attached_scales(dataset: h5py.Dataset) -> dict[int, h5py.Dataset]:
-    """Of an axis's scales, the first that has a label for each position, or else the first."""
+    """Return for each axis its first scale with a label for each position, or else its first."""
     scales = {}
     lists: tuple[Any, ...] = ()
     with suppress(*_STALE_REFERENCE):
@@ -191,7 +204,7 @@ def _attached_scales(dataset: h5py.Dataset) -> dict[int, h5py.Dataset]:
 
 
 def _numbered_scales(scale: h5py.Dataset) -> dict[int, h5py.Dataset]:
-    """A scale cannot have scales, so NetCDF lists the dimensions of one by number."""
+    """Return the scales of a scale's axes, which NetCDF numbers as HDF5 cannot attach them."""
     numbers = np.ravel(scale.attrs.get("_Netcdf4Coordinates", ())) if scale.ndim > 1 else ()
     known = {
         int(_attribute(node, "_Netcdf4Dimid")): node
@@ -202,7 +215,7 @@ def _numbered_scales(scale: h5py.Dataset) -> dict[int, h5py.Dataset]:
 
 
 def _records(scale: h5py.Dataset) -> int:
-    """The length of an unlimited NetCDF dimension, or else 0.
+    """Return the length of an unlimited NetCDF dimension, or else 0.
 
     Each variable is stored only as far as it was written, and the longest sets the length.
     """
@@ -232,7 +245,7 @@ def _attribute(node: h5py.HLObject, key: str | bytes) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    """NetCDF stores one number as an array of one, and text as bytes."""
+    """Unwrap an attribute, since NetCDF stores one number as an array of one, and text as bytes."""
     if isinstance(value, h5py.Empty):
         return ""
     if isinstance(value, np.ndarray) and value.size == 1:

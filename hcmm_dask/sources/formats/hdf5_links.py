@@ -24,7 +24,7 @@ from hcmm_dask.storage.locations import Location, local_location
 _MOST_HOPS = 16  # HDF5's own limit on links in a row
 
 
-class Found(NamedTuple):
+class FileNode(NamedTuple):
     """A group or dataset, and the file that it is in."""
 
     location: Location
@@ -38,18 +38,18 @@ class OpenFiles:
         self._files: dict[Location, h5py.File] = {}
         self._stack = ExitStack()
 
-    def root(self, location: Location) -> Found:
+    def root(self, location: Location) -> FileNode:
         if location not in self._files:
             with ExitStack() as stack:
                 if location.remote:
                     stack.enter_context(gc_paused())
                 self._files[location] = stack.enter_context(open_file(location))
                 self._stack.push(stack.pop_all())
-        return Found(location, self._files[location])
+        return FileNode(location, self._files[location])
 
-    def follow(self, start: Found, path: str, hops: int = 0) -> Found | None:
-        """What `path` leads to, through soft and external links."""
-        found: Found | None = start._replace(node=start.node.file) if path[:1] == "/" else start
+    def follow(self, start: FileNode, path: str, hops: int = 0) -> FileNode | None:
+        """Return what `path` leads to through soft and external links, or None if it is missing."""
+        found: FileNode | None = start._replace(node=start.node.file) if path[:1] == "/" else start
         for name in path.split("/"):
             if found is not None and name not in ("", "."):
                 found = self._step(found, name, hops)
@@ -59,14 +59,14 @@ class OpenFiles:
         self._files.clear()
         self._stack.close()
 
-    def _step(self, start: Found, name: str, hops: int) -> Found | None:
+    def _step(self, start: FileNode, name: str, hops: int) -> FileNode | None:
         location, group = start
         key = name.encode(errors="surrogateescape")
         if not isinstance(group, h5py.Group) or not group.id.links.exists(key):
             return None
         kind = group.id.links.get_info(key).type
         if kind == h5py.h5l.TYPE_HARD:
-            return Found(location, group[key])
+            return FileNode(location, group[key])
         subject, target = f"{location.name} has a link {name!r}", group.id.links.get_val(key)
         if hops == _MOST_HOPS:
             raise InputError(f"{subject} that leads round in a circle; mend the file")
@@ -97,10 +97,10 @@ class Prefixes(NamedTuple):
         return h5py.Dataset(h5py.h5d.open(file.id, key, access), readonly=True)
 
 
-class Backing:
-    """The files that hold a dataset's values. Raises unless HDF5 will find every value."""
+class BackingFiles:
+    """The files that hold a dataset's values. Creating it raises unless HDF5 will find them all."""
 
-    def __init__(self, name: str, dataset: Found, given: Prefixes | None = None) -> None:
+    def __init__(self, name: str, dataset: FileNode, given: Prefixes | None = None) -> None:
         self._name, self._given, self._open = name, given or Prefixes(), OpenFiles()
         self._elsewhere = {*_folders(dataset.location)} - {_folder(dataset.location.url)}
         self.files: list[Location] = []
@@ -110,7 +110,7 @@ class Backing:
         finally:
             self._open.close()
 
-    def _visit(self, dataset: Found, depth: int) -> None:
+    def _visit(self, dataset: FileNode, depth: int) -> None:
         if depth == _MOST_HOPS:
             raise InputError(f"{self._name} is a virtual dataset of itself; mend the file")
         _require_filters(self._name, dataset.node)
@@ -122,7 +122,7 @@ class Backing:
                 self._note(dataset, source.location)
                 self._visit(source, depth + 1)
 
-    def _visit_external(self, dataset: Found, prefix: str, depth: int) -> None:
+    def _visit_external(self, dataset: FileNode, prefix: str, depth: int) -> None:
         left = dataset.node.size * dataset.node.id.get_type().get_size()
         for name, offset, size in dataset.node.external or ():
             if (due := min(left, size)) <= 0:
@@ -144,9 +144,9 @@ class Backing:
             self._note(dataset, local_location(str(Path(folder, name))))
 
     def _sources(
-        self, dataset: Found, properties: Any, number: int, prefix: str
-    ) -> Iterator[Found]:
-        """The source of one mapping, or each of a series whose names have `%b` for a count."""
+        self, dataset: FileNode, properties: Any, number: int, prefix: str
+    ) -> Iterator[FileNode]:
+        """Yield the source of one mapping, or each of a series that is numbered by `%b`."""
         names = properties.get_virtual_filename(number), properties.get_virtual_dsetname(number)
         series = any("%b" in name.replace("%%", "") for name in names)
         for count in itertools.count() if series else [0]:
@@ -164,7 +164,7 @@ class Backing:
             else:
                 raise self._gone(f"{root.location.name}#{path}" if root else file)
 
-    def _source_file(self, dataset: Found, name: str, prefix: str) -> Found | None:
+    def _source_file(self, dataset: FileNode, name: str, prefix: str) -> FileNode | None:
         if name == ".":
             return dataset._replace(node=dataset.node.file)
         self._require_local(dataset)
@@ -175,7 +175,7 @@ class Backing:
             self.prefixes = self.prefixes._replace(virtual=found[0])
         return self._open.root(found[1])
 
-    def _require_extent(self, source: Found, properties: Any, number: int) -> None:
+    def _require_extent(self, source: FileNode, properties: Any, number: int) -> None:
         target = properties.get_virtual_vspace(number)
         if _is_unlimited(target) or not target.get_select_npoints():
             return
@@ -191,12 +191,12 @@ class Backing:
                 f"its shape {shape} holds; complete that file, or make the virtual dataset again"
             )
 
-    def _note(self, dataset: Found, file: Location) -> None:
+    def _note(self, dataset: FileNode, file: Location) -> None:
         if file != dataset.location:
             self._require_local(dataset)
             self.files += [] if file in self.files else [file]
 
-    def _require_local(self, dataset: Found) -> None:
+    def _require_local(self, dataset: FileNode) -> None:
         if dataset.location.remote:
             raise InputError(
                 f"{self._name} keeps its values in other files, "
@@ -211,7 +211,7 @@ class Backing:
 
 
 def open_file(location: Location, *, by_name: bool = True) -> h5py.File:
-    """Read-only, without a lock, and unknown to every other user of HDF5 in this process.
+    """Open a file read-only, without a lock, and apart from other users of HDF5 in this process.
 
     HDF5 merges the handles that one driver has on a file, and refuses one whose mode or locking
     differs from the first. Through a Python file nothing is merged. But only a file opened
@@ -231,17 +231,18 @@ def open_file(location: Location, *, by_name: bool = True) -> h5py.File:
 
 
 def filters_of(dataset: h5py.Dataset) -> list[tuple[int, tuple[int, ...]]]:
-    """The number and the settings of each."""
+    """Return the number and the settings of each of a dataset's filters."""
     properties = dataset.id.get_create_plist()
     return [properties.get_filter(index)[:3:2] for index in range(properties.get_nfilters())]
 
 
 def text_of(name: str | bytes) -> str:
-    """HDF5's names need not be UTF-8."""
+    """Return an HDF5 name as text, keeping any bytes that are not UTF-8."""
     return name if isinstance(name, str) else name.decode(errors="surrogateescape")
 
 
 def reason_of(error: Exception) -> str:
+    """Return an error's message on one line."""
     return " ".join(str(error).split())
 
 
@@ -278,7 +279,7 @@ def _linked_file(home: Location, name: str) -> Location | None:
 
 
 def _search(name: str, folders: list[str]) -> tuple[str, Location] | None:
-    """The first folder that has the file, and the file, as HDF5 would look for it."""
+    """Look for a file as HDF5 would, and return the first folder that has it, with the file."""
     if Path(name).is_absolute():
         if Path(name).is_file():
             return "", local_location(name)
@@ -288,7 +289,7 @@ def _search(name: str, folders: list[str]) -> tuple[str, Location] | None:
 
 
 def _folders(home: Location, rank_of_current: int = 1) -> list[str]:
-    """That of the file as it was named, the current one, and that of the file as it really is."""
+    """Return the folders that HDF5 searches: the file's as named, the current, and its real one."""
     folders = [_folder(home.alias or home.url), _folder(home.url)]
     folders.insert(rank_of_current, str(Path.cwd()))
     return folders

@@ -23,8 +23,8 @@ from hcmm_dask.sources.formats.codecs import DirectCodec, Json, decode_chunk
 from hcmm_dask.sources.formats.container import digest
 from hcmm_dask.sources.formats.gc_pause import gc_paused
 from hcmm_dask.sources.formats.hdf5_links import (
-    Backing,
-    Found,
+    BackingFiles,
+    FileNode,
     filters_of,
     open_file,
     reason_of,
@@ -46,16 +46,16 @@ _FAILED_FILTER = re.compile("filter returned|checksum|inflate", re.IGNORECASE)
 
 
 class Hdf5Source(Source):
-    """Reads through h5py, a few chunks at a time. `path` in `entry` leads to the dataset."""
+    """The dataset at `path` in the file `entry`, read through h5py a few chunks at a time."""
 
-    def __init__(self, entry: Location, path: str, found: Found) -> None:
+    def __init__(self, entry: Location, path: str, found: FileNode) -> None:
         dataset = found.node
         self.name, self.shape = f"{entry.name}#{path}", dataset.shape
         stored = dataset.dtype  # h5py hangs metadata on it, which only records need
         self.dtype = stored if stored.names else np.dtype(stored.str).newbyteorder("=")
         self.chunks = dataset.chunks or tuple(max(1, length) for length in self.shape)
         self.seekable, self.remote = dataset.chunks is None, entry.remote
-        backing = Backing(self.name, found)
+        backing = BackingFiles(self.name, found)
         self._entry, self._entry_path = entry, path
         self._location, self._path = replace(found.location, alias=None), text_of(dataset.name)
         self._backing, self._prefixes = backing.files, backing.prefixes
@@ -88,7 +88,7 @@ class Hdf5Source(Source):
 
     @contextmanager
     def _in_use(self) -> Iterator[None]:
-        """h5py serves one thread at a time anyway, and this keeps `close` out of a read."""
+        """Keep `close` out of a read. That costs nothing, as h5py serves one thread at a time."""
         with self._lock, gc_paused() if self.remote else nullcontext():
             yield
 
@@ -104,7 +104,7 @@ class Hdf5Source(Source):
             )
         except KeyError:
             raise changed from None
-        files = Backing(self.name, Found(self._location, dataset), self._prefixes).files
+        files = BackingFiles(self.name, FileNode(self._location, dataset), self._prefixes).files
         if dataset.shape != self.shape:
             raise changed
         if files != self._backing:
@@ -135,12 +135,12 @@ class Hdf5Source(Source):
 
 
 class DirectChunksSource(Hdf5Source):
-    """Takes only the table of chunks from h5py, which would fetch and inflate them in turn.
+    """A dataset whose chunks we fetch and inflate ourselves, where h5py would do one at a time.
 
     Any chunk that is missing, doubtful or does not decode is left to h5py after all.
     """
 
-    def __init__(self, entry: Location, path: str, found: Found) -> None:
+    def __init__(self, entry: Location, path: str, found: FileNode) -> None:
         super().__init__(entry, path, found)
         steps = tuple(_step(*one) for one in filters_of(found.node))
         self._codec = DirectCodec(
@@ -209,7 +209,7 @@ class DirectChunksSource(Hdf5Source):
         return False
 
     def _may_be_unfiltered(self, chunk: Any) -> bool:
-        """A writer may store the chunks at the edges unfiltered, and h5py cannot say if it did."""
+        """Return whether this may be an edge chunk stored unfiltered, which h5py cannot tell us."""
         ends = map(int.__add__, chunk.chunk_offset, self.chunks)
         at_an_edge = any(map(int.__gt__, ends, self.shape))
         return bool(self._codec.steps) and at_an_edge and chunk.size == self._codec.size

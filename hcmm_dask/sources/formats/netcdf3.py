@@ -34,10 +34,12 @@ _DTYPES = dict(
 class _Dimension(NamedTuple):
     name: str
     length: int
-    """0 for the one dimension that can grow."""
+    """The length is 0 for the one dimension that can grow."""
 
 
 class _Entry(NamedTuple):
+    """A variable as the header describes it."""
+
     name: str
     dimensions: list[_Dimension]
     attributes: dict[str, Any]
@@ -54,6 +56,8 @@ class _Entry(NamedTuple):
 
 
 class NetCdf3File(Container):
+    """A NetCDF 3 file, whose variables are all at the root."""
+
     def __init__(self, location: Location) -> None:
         self._location = location
         with open_binary(location) as file:
@@ -70,7 +74,7 @@ class NetCdf3File(Container):
         if entry is None:
             return None
         shape = tuple(length or header.records for _, length in entry.dimensions)
-        layout = Layout.packed(entry.dtype, shape, range(len(shape)), entry.offset)
+        layout = Layout.contiguous(entry.dtype, shape, range(len(shape)), entry.offset)
         if entry.has_records:
             layout = layout._replace(strides=(header.record_bytes, *layout.strides[1:]))
         source = ContiguousSource(self._location, f"{self._location.name}#{path}", shape, layout)
@@ -89,6 +93,8 @@ class NetCdf3File(Container):
 
 
 class _Header:
+    """The parsed header of a NetCDF 3 file."""
+
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
         self.file_size = file.seek(0, io.SEEK_END)

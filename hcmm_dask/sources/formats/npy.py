@@ -17,7 +17,7 @@ from hcmm_dask.storage.locations import Location
 
 
 class NpyFile(Container):
-    """One array, at the root."""
+    """A `.npy` file, seen as a container with one array at its root."""
 
     def __init__(self, location: Location) -> None:
         with open_binary(location) as file:
@@ -37,7 +37,7 @@ class NpyFile(Container):
                 f"{location.name} is a .npy file of pickled Python objects; if you trust it, load "
                 "it with allow_pickle=True, convert it with astype(float) and save it again"
             )
-        layout = Layout.packed(dtype, shape, sorted(range(len(shape)), reverse=fortran), offset)
+        layout = Layout.contiguous(dtype, shape, sorted(range(len(shape)), reverse=fortran), offset)
         self._source = ContiguousSource(location, location.name, shape, layout)
         self._source.require_within(size)
 

@@ -1,4 +1,4 @@
-"""The temporary copies that we write ourselves, as they are read."""
+"""Reading the temporary copies of operands that we write ourselves."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from hcmm_dask.storage.locations import Location
 
 
 class OwnZarr(ZarrSource):
-    """Uncompressed and in this machine's byte order, with every chunk written."""
+    """An array of uncompressed chunks in native byte order, all written and without metadata."""
 
     def __init__(
         self,
@@ -31,5 +31,5 @@ class OwnZarr(ZarrSource):
         super().__init__(folder, shape, chunks, np.zeros((), dtype), keys, codec, None)
 
     def _require_store(self) -> None:
-        """A chunk that is missing never stands for zeros."""
+        """Raise for a missing chunk, which here never stands for zeros."""
         raise raw.unseen(self.location.name)

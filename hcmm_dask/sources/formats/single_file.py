@@ -68,6 +68,7 @@ class ContiguousSource(Source):
 
 
 def file_version(location: Location) -> str:
+    """Return text that changes when the file does, or raise if the file is gone."""
     version = location.version()
     if not version:
         raise raw.unseen(location.name)
@@ -75,21 +76,21 @@ def file_version(location: Location) -> str:
 
 
 def open_binary(location: Location) -> BinaryIO:
-    """A file object for the parsers of headers."""
+    """Open a local or remote file as a Python file object, for the parsers of headers."""
     if location.remote:
         return io.BufferedReader(_RemoteFile(location), _READ_AHEAD_BYTES)
     return location.attempt("read", "", lambda: _LocalFile(io.FileIO(location.url)))
 
 
 class _LocalFile(io.BufferedReader):
-    """HDF5 lets go of a file object without closing it."""
+    """A file that closes quietly when it is collected, since HDF5 drops it without closing it."""
 
     def __del__(self) -> None:
         self.close()
 
 
 class _RemoteFile(io.RawIOBase):
-    """Reads through a location, and so has its retries and its discretion."""
+    """A remote file that is read through its `Location`, which retries and hides credentials."""
 
     def __init__(self, location: Location) -> None:
         self._location = location

@@ -18,7 +18,7 @@ from hcmm_dask.storage.locations import Location
 
 
 class SlicedSource(Source):
-    """Reads by indexing. It stays on the client, and workers get a copy of its values."""
+    """A source that slices an array object. It stays on the client, and workers get a copy."""
 
     def __init__(self, name: str, array: Any) -> None:
         self.name, self.shape, self._array = name, tuple(array.shape), array

@@ -1,4 +1,4 @@
-"""A `zarr.Array` that the user has open: read in place where that gives what the handle shows."""
+"""Reading a `zarr.Array` that the user has open, in place where that gives the same values."""
 
 from __future__ import annotations
 
@@ -56,28 +56,31 @@ class ZarrHandle(Container):
 
     @property
     def _mode(self) -> Any:
-        """Neither creates anything, and not every writable store has a read-only view."""
+        """Return a mode that creates nothing. Not every writable store can be opened read-only."""
         return "r" if self._array.store.read_only else "r+"
 
 
 def in_place(array: zarr.Array[Any]) -> Location | None:
-    """Where other processes can read just what `array` shows, if anywhere."""
+    """Return where other processes can read exactly what `array` shows, or None if nowhere."""
     with suppress(HcmmError, ArithmeticError, KeyError, TypeError, ValueError):
         location = _location(array)
         node = location and ZarrStore(location).node("")
         if location and node and node["node_type"] == "array":
             stored = parse_array(location.name, node)
-            return location if _spelt(stored) == _spelt(array) else None
+            return location if _metadata_text(stored) == _metadata_text(array) else None
     return None
 
 
-def _spelt(array: zarr.Array[Any]) -> str:
-    """As text, in which NaN equals NaN."""
+def _metadata_text(array: zarr.Array[Any]) -> str:
+    """Return an array's metadata as text, in which NaN equals NaN."""
     return repr(sorted(array.metadata.to_dict().items()))
 
 
 def _location(array: zarr.Array[Any]) -> Location | None:
-    """By exact types: a subclass or a wrapper may keep other bytes, or keep them elsewhere."""
+    """Return an array's location if its store is of an exact type whose bytes we can find.
+
+    A subclass or a wrapper may keep other bytes, or keep them elsewhere.
+    """
     store: Any = array.store
     while type(store) is LoggingStore or getattr(store, "changes_no_bytes", False):
         store = internals.wrapped_store(store)

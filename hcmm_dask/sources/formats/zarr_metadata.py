@@ -1,4 +1,8 @@
-"""What the metadata of one Zarr array say: how its chunks are stored, and what they stand for."""
+"""Turning the metadata of one Zarr array into a source and its attributes.
+
+zarr-python parses and checks the metadata. What is left here is what it does not know: which chunks
+our own reader can take, and the conventions of xarray and NCZarr for names and gaps.
+"""
 
 from __future__ import annotations
 
@@ -31,41 +35,43 @@ _NCZARR_DIGITS = 1e-5  # it writes a fill value with six
 
 
 def parse_array(name: str, node: Json) -> zarr.Array[Any]:
-    """Zarr checks the metadata, and knows every spelling of a data type and a fill value."""
+    """Have zarr-python parse an array's metadata, after mending spellings that it refuses."""
     require_codecs(name, node)
     if node["zarr_format"] == 2:
         node = {key: value for key, value in node.items() if key != "node_type"}
+        node["dimension_separator"] = node.get("dimension_separator") or "."  # it may be null
         if node["dtype"] in ("<i1", "<u1", "<b1", ">i1", ">u1", ">S1", "<S1"):  # as NCZarr has it
             node["dtype"] = f"|{node['dtype'][1:]}"
     return zarr.Array.from_dict(StorePath(MemoryStore()), dict(node))
 
 
 def describe(source: Source, node: Json, fill: Any, *, by_netcdf: bool) -> Variable:
-    """`fill` is the array's fill value, or None."""
+    """Give a source its dimension names and attributes. Its fill value `fill` may be None."""
     attributes = {
         key: value
         for key, value in node["attributes"].items()
         if key != "_ARRAY_DIMENSIONS" and not key.lower().startswith("_nc")
     }
     if "_FillValue" in attributes:
-        attributes["_FillValue"] = _unwrapped(attributes["_FillValue"])
+        attributes["_FillValue"] = _decoded_fill(attributes["_FillValue"])
     if node["zarr_format"] == 2 and fill is not None and source.dtype.kind in "iufc":
         attributes |= _missing_by_fill(source, node, source.dtype.type(fill), by_netcdf)
     return Variable(source, _dims(node, source), attributes)
 
 
 def stored_source(location: Location, node: Json) -> ZarrSource:
+    """Return the source that reads the chunks of the array that `node` describes."""
     chunks, array = _stored_chunks(location, node), parse_array(location.name, node)
     dtype = np.dtype(object) if array.dtype.kind in "OT" else array.dtype.newbyteorder("=")
     fill = np.zeros((), dtype)
     if array.fill_value is not None:
         fill[()] = array.fill_value
-    if node["zarr_format"] == 2:
-        keys = Keys(".zarray", (), node.get("dimension_separator") or ".")
-        codec = version_2_codec(node, dtype)
-        return ZarrSource(location, array.shape, chunks, fill, keys, codec, None)
     # Zarr fills in the settings that the stored metadata leave to their defaults.
     metadata: Any = array.metadata
+    if node["zarr_format"] == 2:
+        keys = Keys(".zarray", (), metadata.dimension_separator)
+        codec = version_2_codec(node, dtype)
+        return ZarrSource(location, array.shape, chunks, fill, keys, codec, None)
     encoding = metadata.chunk_key_encoding.to_dict()
     prefix = {"default": ("c",), "v2": ()}[encoding["name"]]
     keys = Keys("zarr.json", prefix, encoding["configuration"]["separator"])
@@ -77,7 +83,7 @@ def stored_source(location: Location, node: Json) -> ZarrSource:
 
 
 def _stored_chunks(location: Location, node: Json) -> tuple[int, ...]:
-    """Checked here, since newer releases of Zarr take a size of 0 for 1 and read fill values."""
+    """Return the chunks' shape, refusing a size of 0, which newer releases of Zarr take for 1."""
     if node["zarr_format"] == 2:
         sizes = node["chunks"]
     elif (grid := node["chunk_grid"])["name"] == "regular":
@@ -93,7 +99,7 @@ def _stored_chunks(location: Location, node: Json) -> tuple[int, ...]:
 
 
 def _sharding(shard: tuple[int, ...], codecs: list[Json]) -> Sharding | None:
-    """How to find a chunk in a shard, unless some codec makes the shard readable only whole."""
+    """Return how to find a chunk in a shard, or None if there are none or they are read whole."""
     if [codec["name"] for codec in codecs] != ["sharding_indexed"]:
         return None
     settings = codecs[0]["configuration"]
@@ -120,23 +126,26 @@ def _dims(node: Json, source: Source) -> tuple[str | None, ...]:
     return tuple(str(name) if name else None for name in names)
 
 
-def _unwrapped(fill: object) -> object:
-    """xarray writes a float `_FillValue` to Zarr 3 in base 64, and a complex one as two."""
+def _decoded_fill(fill: object) -> object:
+    """Decode a `_FillValue`, which xarray writes to Zarr 3 in base 64, and a complex one in two."""
     if isinstance(fill, str) and len(fill) == 12 and fill.endswith("="):
         return struct.unpack("<d", base64.standard_b64decode(fill))[0]
     if isinstance(fill, list) and len(fill) == 2 and all(isinstance(part, str) for part in fill):
-        return np.array([_unwrapped(part) for part in fill], float).view(complex)[0]
+        return np.array([_decoded_fill(part) for part in fill], float).view(complex)[0]
     return fill
 
 
 def _missing_by_fill(source: Source, node: Json, fill: Any, by_netcdf: bool) -> dict[str, Any]:
-    """xarray and NetCDF keep `_FillValue` as Zarr 2's fill value, but Zarr's own default is 0."""
+    """Return the `_FillValue` attribute that a Zarr 2 array's fill value stands for, if any.
+
+    xarray and NetCDF keep `_FillValue` there, but Zarr's own default is 0, which marks nothing.
+    """
     attributes = node["attributes"]
     by_netcdf = by_netcdf or "_nczarr_array" in attributes or "_NCZARR_ARRAY" in node
     unwritten = source.dtype.kind == "f" and _is_close(fill, NETCDF_FILL)
     if not (by_netcdf or unwritten or "_ARRAY_DIMENSIONS" in attributes):
         return {}
-    stated = _unwrapped(attributes.get("_FillValue", fill))
+    stated = _decoded_fill(attributes.get("_FillValue", fill))
     if stated is None or (fill == 0 and "_FillValue" in attributes):
         return {}
     if fill == 0:
@@ -162,12 +171,12 @@ def _is_close(fill: Any, stated: Any) -> bool:
 
 
 def _zero_means_missing(source: Source, attributes: Json) -> bool:
-    packed = "scale_factor" in attributes or "add_offset" in attributes
+    scaled = "scale_factor" in attributes or "add_offset" in attributes
     if attributes.get("_ARRAY_DIMENSIONS") not in ([], [posixpath.basename(source.name)]):
         logger.warning(
             "%s has the fill value 0, which Zarr 2 uses both for zero and for missing; it is read "
             "as %s. Set the attribute _FillValue to 0 for missing, or to null for zero.",
             source.name,
-            "missing, as the array is packed" if packed else "zero",
+            "missing, as the array is scaled" if scaled else "zero",
         )
-    return packed
+    return scaled

@@ -42,7 +42,7 @@ class Keys(NamedTuple):
 
 
 class Sharding(NamedTuple):
-    """Several chunks to a file, with an index of their offsets and lengths that `codec` reads."""
+    """The layout of files with several chunks, whose index of offsets and lengths `codec` reads."""
 
     codec: DirectCodec
     index_first: bool
@@ -68,6 +68,8 @@ class _Chunk(NamedTuple):
 
 @dataclass(repr=False, eq=False)
 class ZarrSource(Source):
+    """A Zarr array whose chunks are read and decoded in the caller's own thread."""
+
     location: Location
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
@@ -85,7 +87,7 @@ class ZarrSource(Source):
         if isinstance(codec := self.codec, DirectCodec):
             self.fortran = len(codec.order) > 1 and codec.order[-1] == 0
             if not self.remote and codec.steps in ((), (CHECKSUM,)):
-                self._layout = raw.Layout.packed(codec.dtype, codec.shape, codec.order)
+                self._layout = raw.Layout.contiguous(codec.dtype, codec.shape, codec.order)
                 self.seekable = not codec.steps
                 plain = self.seekable and self.sharding is None and codec.dtype.isnative
                 self.mappable = plain and CAN_MAP

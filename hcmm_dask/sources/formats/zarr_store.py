@@ -1,6 +1,9 @@
-"""The metadata of Zarr 2 and Zarr 3 stores.
+"""Finding the arrays and groups of a Zarr 2 or Zarr 3 store.
 
-Each array's own metadata is read, since a consolidated copy may be out of date.
+This module only fetches the metadata documents, and zarr-python parses those of arrays. Fetching
+them here lets a node's documents be requested together: a variable with two coordinates opens on S3
+in 6 requests in a row where `zarr.open_group` makes 12, and on a disk in about half the CPU time.
+Each array's own document is read, since a consolidated copy may be out of date.
 """
 
 from __future__ import annotations
@@ -9,10 +12,11 @@ import json
 import posixpath
 import uuid
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
-from hcmm_dask.errors import AccessDeniedError, InputError, StorageError
+from hcmm_dask.errors import AccessDeniedError, HcmmError, InputError, StorageError, same_call
 from hcmm_dask.sources.formats.codecs import Json
 from hcmm_dask.sources.formats.container import Container, Variable
 from hcmm_dask.sources.formats.zarr_metadata import describe, stored_source
@@ -23,47 +27,54 @@ METADATA_KEYS = ("zarr.json", ".zarray", ".zgroup")
 
 UNFINISHED = "hcmm-unfinished-commit"
 """The node type of a product that is being committed to an object store."""
-_Fetched = dict[str, bytes | StorageError | None]
-"""Answers by URL. An error counts only if the document turns out to be needed."""
+_Documents = dict[str, Json | HcmmError | None]
+"""The documents read so far, by URL. An error is raised only if its document is needed."""
 
 
 class ZarrStore(Container):
-    def __init__(self, root: Location, fetched: _Fetched | None = None) -> None:
+    """A Zarr store at a path or URL, of which each document is read at most once."""
+
+    def __init__(self, root: Location, documents: _Documents | None = None) -> None:
         self.root = root
-        self._fetched = {} if fetched is None else fetched
-        self._nodes: dict[str, Json | None] = {}
+        self._documents = {} if documents is None else documents
 
     def node(self, path: str) -> Json | None:
-        """The metadata of an array or group, with Zarr 3's `node_type` and `attributes`."""
-        if path not in self._nodes:
-            self._nodes[path] = self._read_node(path)
-        return self._nodes[path]
+        """Return an array's or a group's metadata, with Zarr 3's `node_type` and `attributes`."""
+        self.prefetch([path])
+        if (node := self._document(path, "zarr.json")) is not None:
+            if node.get("node_type") == UNFINISHED:
+                raise InputError(
+                    f"{(self.root / path).name} is a product whose commit has not finished; "
+                    f"wait for its run, or run {same_call()} again"
+                )
+            return {"node_type": None, **node, "attributes": node.get("attributes") or {}}
+        for key, node_type in ((".zarray", "array"), (".zgroup", "group")):
+            if (node := self._document(path, key)) is not None:
+                attributes = self._document(path, ".zattrs") or {}
+                return {**node, "node_type": node_type, "attributes": attributes}
+        return None
 
     def prefetch(self, paths: Iterable[str]) -> None:
         self._fetch([self.root / path for path in paths])
 
-    def look_around(self) -> None:
+    def prefetch_surroundings(self) -> None:
         """Fetch at once what `outermost` needs to know of an array or group that stands alone."""
         above = self.root.split()
         self._fetch([self.root, *(above[:1] if above else ())])
 
     def _fetch(self, nodes: list[Location]) -> None:
-        def fetch(document: Location) -> None:
-            try:
-                self._fetched[document.url] = document.read()
-            except StorageError as error:
-                self._fetched[document.url] = error
-
         if self.root.remote and "::" not in self.root.url:  # archives and caches are close by
-            documents = (node / name for node in nodes for name in (*METADATA_KEYS, ".zattrs"))
-            thread_map(fetch, [one for one in documents if one.url not in self._fetched])
+            files = (node / name for node in nodes for name in (*METADATA_KEYS, ".zattrs"))
+            if missing := [file for file in files if file.url not in self._documents]:
+                found = thread_map(_load, missing)
+                self._documents.update(zip((file.url for file in missing), found, strict=True))
 
     def outermost(self) -> tuple[ZarrStore, str]:
-        """The topmost group around this store, which may hold its labels, and the path from it."""
+        """Return the topmost group around this store, where labels may be, and the path in it."""
         split = self.root.split()
         if split is None:
             return self, ""
-        above = ZarrStore(split[0], self._fetched)
+        above = ZarrStore(split[0], self._documents)
         try:
             inside_group = above._is("group", "")
         except StorageError:
@@ -122,69 +133,57 @@ class ZarrStore(Container):
         return sorted(set(names) - {*METADATA_KEYS, ".zattrs", ".zmetadata", ""})
 
     def _consolidated_members(self, group: str) -> list[str]:
-        """From the nearest group that lists what is in it, at any depth."""
+        """Return a group's members from the nearest consolidated metadata that lists them."""
         parts = group.split("/") if group else []
         for depth in range(len(parts), -1, -1):
             above, below = "/".join(parts[:depth]), "".join(f"{part}/" for part in parts[depth:])
             version_3 = (self.node(above) or {}).get("consolidated_metadata")
-            keys = (version_3 or self._read_json(above, ".zmetadata") or {}).get("metadata", ())
+            keys = (version_3 or self._document(above, ".zmetadata") or {}).get("metadata", ())
             if inside := [key.removeprefix(below) for key in keys if key.startswith(below)]:
                 return [key.partition("/")[0] for key in inside]
         return []
 
     @cached_property
-    def _denies_the_missing(self) -> bool:
-        """Whether the server denies even what does not exist, as S3 does where it may not list."""
+    def _denies_missing_keys(self) -> bool:
+        """Return whether the server denies even missing keys, as S3 does if it may not list."""
         try:
             self.root.read(uuid.uuid4().hex)
         except AccessDeniedError:
             return True
         return False
 
-    def _read_node(self, path: str) -> Json | None:
-        self.prefetch([path])
-        if (node := self._read_json(path, "zarr.json")) is not None:
-            if node.get("node_type") == UNFINISHED:
-                raise InputError(
-                    f"{(self.root / path).name} is a product whose commit has not finished; "
-                    "wait for its run, or run the same call again"
-                )
-            return {"node_type": None, **node, "attributes": node.get("attributes") or {}}
-        for key, node_type in ((".zarray", "array"), (".zgroup", "group")):
-            if (node := self._read_json(path, key)) is not None:
-                attributes = self._read_json(path, ".zattrs") or {}
-                return {**node, "node_type": node_type, "attributes": attributes}
-        return None
-
-    def _read_json(self, path: str, name: str) -> Json | None:
+    def _document(self, path: str, name: str) -> Json | None:
         key = posixpath.join(path, name)
-        try:
-            url = (self.root / key).url
-            data = self._fetched[url] if url in self._fetched else self.root.read(key)
-            if isinstance(data, StorageError):
-                raise data
-        except AccessDeniedError:
-            if not self._denies_the_missing:
-                raise
+        if (url := (self.root / key).url) not in self._documents:
+            self._documents[url] = _load(self.root, key)
+        document = self._documents[url]
+        if isinstance(document, AccessDeniedError) and self._denies_missing_keys:
             return None
-        if data is None:
-            return None
-        try:
-            document = json.loads(data)
-        except ValueError:
-            document = None
-        if not isinstance(document, dict):
-            raise InputError(f"{(self.root / key).name} is not Zarr metadata; write it again")
+        if isinstance(document, HcmmError):
+            raise document
         return document
 
 
+def _load(folder: Location, key: str = "") -> Json | HcmmError | None:
+    try:
+        data = folder.read(key)
+    except StorageError as error:
+        return error
+    if data is None:
+        return None
+    with suppress(ValueError):
+        if isinstance(document := json.loads(data), dict):
+            return document
+    return InputError(f"{(folder / key).name} is not Zarr metadata; write it again")
+
+
 def is_by_netcdf(attributes: Mapping[str, Any]) -> bool:
-    """Whether NetCDF's library wrote the store whose root has these attributes."""
+    """Return whether NetCDF's library wrote the store whose root has these attributes."""
     return any(key.lower().startswith(("_ncproperties", "_nczarr")) for key in attributes)
 
 
 def zipped(archive: Location) -> Location:
-    """The inside of a zip file."""
+    """Return the location of the inside of a zip file."""
     if not archive.remote:
         return Location(f"zip://::file://{archive.url}")
     return Location(f"zip://::{archive.url}", {archive.url.partition(":")[0]: archive.options})
