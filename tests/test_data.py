@@ -2,9 +2,11 @@
 
 import itertools
 import shutil
+import warnings
 
 import dask.array
 import h5py
+import netCDF4
 import numpy as np
 import pytest
 import xarray
@@ -17,7 +19,7 @@ from hcmm_dask.lab.testing.faults import FaultyWorkers, Paced
 from tests.sources.formats import FORMATS, sample_matrix
 from tests.sources.reading import refusal
 from tests.sources.repeats import quick_only
-from tests.support import gaussian, load, multiply_with, store
+from tests.support import eventually, gaussian, load, multiply_with, store
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
@@ -232,3 +234,12 @@ def test_stored_products_of_many_tiles_agree_with_xarray(client, tmp_path_factor
     assert product.data.npartitions > 1
     expected = xarray.dot(a, b, dim=dim, optimize=True)
     xarray.testing.assert_allclose(product.compute(), expected, rtol=0, atol=1e-9)
+
+
+def test_a_workers_warning_of_netcdfs_default_fill_reaches_the_client(client, tmp_path):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("x", 2)
+        file.createVariable("v", "i2", "x")[:] = np.ma.array([1, 2], mask=[0, 1])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert hcmm.matmul(tmp_path / "a.nc", [1, 1], client=client) == 1 - 32767
+        eventually(lambda: any("for a masked value" in str(one.message) for one in caught))

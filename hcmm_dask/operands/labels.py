@@ -14,11 +14,6 @@ from hcmm_dask.output.metadata import PRODUCT, Labelled
 from hcmm_dask.sources.coordinates import Coordinate
 
 
-def disagreement(a: object, b: object, options: object) -> str | None:
-    """Say nothing, since `contract` gives this warning. It goes once `api` stops calling it."""
-    return None
-
-
 def labelled(values: Any, labels: Labelled, title: str = PRODUCT) -> xarray.DataArray:
     """Wrap a result's values in a DataArray with its dimensions and decoded coordinates."""
     coordinates = labels.coordinates

@@ -7,7 +7,6 @@ import zlib
 from typing import Any
 
 from hcmm_dask.errors import CorruptDataError
-from hcmm_dask.operands.kinds import is_scipy_sparse as is_scipy_sparse
 from hcmm_dask.sources.formats.single_file import open_binary
 from hcmm_dask.storage.locations import Location
 

@@ -19,7 +19,6 @@ from hcmm_dask.operands.joining import joined
 from hcmm_dask.operands.kinds import is_instance as is_instance
 from hcmm_dask.operands.kinds import is_path_list as is_path_list
 from hcmm_dask.operands.kinds import paths_of, refusal_of
-from hcmm_dask.operands.kinds import require_numbers as require_numbers
 from hcmm_dask.operands.operand import AxisIndex, Operand
 from hcmm_dask.output.provenance import STAGE_SUFFIX
 from hcmm_dask.sources.conventions import decoded_source
