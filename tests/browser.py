@@ -1,4 +1,4 @@
-"""A headless Chromium that reaches nothing but the pages that it is sent to."""
+"""Tests of pages use a headless Chromium that reaches only the pages that it is sent to."""
 
 import os
 import shutil
@@ -16,12 +16,12 @@ _OFFLINE = [
 ]
 
 MARKUP = "<script>window.injected=1<!--<img src=x onerror=window.injected=1>"
-"""A name that is also valid for a file."""
+"""This text runs a script if a page takes it for HTML. It is also a valid name for a file."""
 
 
 @contextmanager
 def browser_page():
-    """Fails on leaving if a script raised, or if `MARKUP` was taken for HTML."""
+    """Give a page, and fail on leaving if a script raised, or if `MARKUP` was taken for HTML."""
     chromium = shutil.which("chromium")
     if chromium is None:
         (pytest.fail if os.environ.get("CI") else pytest.skip)("chromium is not on PATH")

@@ -1,7 +1,9 @@
+import gc
 import logging
 import os
 import signal
 import tempfile
+from pathlib import Path
 
 import dask
 import pytest
@@ -26,7 +28,7 @@ os.environ.update(
     PREFECT_WORKER_WEBSERVER_HOST="127.0.0.1",
 )
 
-# An idle worker's watch on itself takes 5% of a core, and the tests keep a dozen of them.
+# An idle worker's monitoring of itself takes 5% of a core, and the tests keep a dozen of them.
 os.environ.update(QUIET_WORKERS)
 dask.config.refresh()
 
@@ -34,6 +36,24 @@ dask.config.refresh()
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 _SLOW_FOLDERS = {"cli", "cluster", "dashboard", "flows", "lab"}
+# These start first and in this order, so that neither process ends the run with a long file alone.
+_LONGEST_FILES = (
+    "flows/test_stack.py",
+    "held/test_persist.py",
+    "worker/test_properties.py",
+    "cluster/test_memory.py",
+    "lab/test_bench.py",
+    "cluster/test_faults.py",
+    "cluster/test_uneven.py",
+    "output/test_remote_stage.py",
+    "test_docs.py",
+    "cluster/test_shared.py",
+    "held/test_simulated.py",
+    "held/test_svd.py",
+    "cluster/test_schemes.py",
+    "dashboard/test_dashboard.py",
+    "report/test_pages.py",
+)
 _SLOW_FIXTURES = {"_server", "_shared_workers", "browser", "s3_options"}
 
 settings.register_profile(
@@ -49,7 +69,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def caplog(caplog):
-    """A cluster that is still up from an earlier test has silenced pytest's handler with Dask's."""
+    """Undo the silencing of pytest's log handler by a cluster that is still up."""
     caplog.handler.setLevel(logging.NOTSET)
     return caplog
 
@@ -62,7 +82,7 @@ def _shared_workers():
 
 @pytest.fixture
 def workers(_shared_workers):
-    """Four worker processes that tests share. Whatever a test does to them is mended after it."""
+    """Give four shared worker processes. Whatever a test does to them is mended after it."""
     yield _shared_workers
     restore(_shared_workers, 4)
 
@@ -98,10 +118,22 @@ def web(tmp_path):
         yield server
 
 
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # xdist would put the files with most tests first
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """`make test-fast` leaves out whatever needs a cluster or a server, or starts a program."""
+    """Put the longest files first, and mark as slow whatever needs a cluster or a server."""
+    places = {Path(__file__).parent / file: place for place, file in enumerate(_LONGEST_FILES)}
+    items.sort(key=lambda item: places.get(item.path, len(places)))
     for item in items:
         folder = item.path.parent.name
         if folder in _SLOW_FOLDERS or _SLOW_FIXTURES.intersection(item.fixturenames):
             item.add_marker("slow")
+
+
+def pytest_collection_finish():
+    """Spare every later garbage collection from scanning all the modules that were imported."""
+    gc.collect()
+    gc.freeze()

@@ -1,4 +1,4 @@
-"""Clusters that start empty, grow and shrink."""
+"""Jobs finish on clusters that start empty, grow and shrink."""
 
 import json
 import math
@@ -13,7 +13,15 @@ from distributed import Client, LocalCluster
 import hcmm_dask as hcmm
 from hcmm_dask.cli import main
 from hcmm_dask.lab.testing.faults import FaultyWorkers, Paced
-from tests.support import assert_within_tolerance, eventually, gaussian, load, multiply_with, store
+from tests.support import (
+    assert_within_tolerance,
+    eventually,
+    gaussian,
+    load,
+    multiply_with,
+    repeats,
+    store,
+)
 
 A, B = gaussian(400, 300), gaussian(300, 360)
 
@@ -23,12 +31,15 @@ def paths(tmp_path):
     return store(tmp_path / "a", A), store(tmp_path / "b", B), tmp_path / "c"
 
 
-@pytest.fixture
-def empty():
+@pytest.fixture(params=["threads", *repeats("processes")])
+def empty(request):
+    """Give the client of a cluster without workers. Those that are threads start at once."""
     with (
         LocalCluster(
             n_workers=0,
             threads_per_worker=1,
+            processes=request.param == "processes",
+            protocol="tcp://",
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
             worker_dashboard_address="127.0.0.1:0",

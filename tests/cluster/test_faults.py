@@ -1,4 +1,4 @@
-"""Workers that freeze, die, pause, fail or lie, at every step."""
+"""Products come out right though workers freeze, die, pause, fail or lie, at any step."""
 
 import threading
 from pathlib import Path
@@ -18,6 +18,7 @@ from tests.support import (
     load,
     multiply_with,
     names,
+    repeats,
     seeing_every_event,
     store,
 )
@@ -37,7 +38,7 @@ def troubles(report):
 
 
 def once_past(tiles, action):
-    """An observer that acts once, when this many tiles are done."""
+    """Return an observer that acts once, when this many tiles are done."""
     acted = threading.Event()
 
     def observer(progress):
@@ -112,7 +113,9 @@ def test_a_worker_dies_while_it_decodes(client, paths, tmp_path):
     assert strike.victim in report.stragglers
 
 
-@pytest.mark.parametrize("options", [MANY_TILES, {"scheme": "hierarchical", **MANY_TILES}])
+@pytest.mark.parametrize(
+    "options", [MANY_TILES, *repeats({"scheme": "hierarchical", **MANY_TILES})]
+)
 def test_one_two_then_all_but_one_are_killed(workers, paths, options):
     victims = names(workers)[1:]
     observers = [once_past(4 * n + 1, lambda v=v: workers.kill(v)) for n, v in enumerate(victims)]
@@ -124,7 +127,7 @@ def test_one_two_then_all_but_one_are_killed(workers, paths, options):
     assert [troubles(report)[victim] for victim in victims] == ["lost"] * 3
 
 
-@pytest.mark.parametrize("options", [MANY_TILES, DECODED])
+@pytest.mark.parametrize("options", [DECODED, *repeats(MANY_TILES)])
 def test_a_worker_that_joins_is_used(workers, paths, options):
     with workers.frozen(*names(workers)):
         joined = []
@@ -170,11 +173,11 @@ def test_an_unreadable_chunk_is_named(client, paths):
 
 
 @pytest.mark.parametrize(
-    "options", [MANY_TILES, DECODED, {"scheme": "hierarchical", "profile": (3, 2)}]
+    "options", [MANY_TILES, DECODED, *repeats({"scheme": "hierarchical", "profile": (3, 2)})]
 )
 def test_a_worker_that_returns_wrong_numbers_is_caught(client, paths, tmp_path, options):
     class LiarFirst(Paced):
-        """Or in a fixed scheme the others might finish before its share is looked at."""
+        """Delays all but the liar, or the others might finish before its share is checked."""
 
         def duration(self, work):
             return self.seconds * (str(get_worker().name) != str(victim.readlink()))

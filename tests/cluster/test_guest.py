@@ -21,6 +21,7 @@ from tests.support import (
     gaussian,
     load,
     multiply_with,
+    repeats,
     seeing_every_event,
     store,
 )
@@ -51,7 +52,7 @@ def on_worker(dask_worker):
 
 
 @pytest.mark.parametrize("ending", [None, KeyboardInterrupt, RuntimeError])
-@pytest.mark.parametrize("code", ["khatri-rao", "chebyshev"])
+@pytest.mark.parametrize("code", ["chebyshev", *repeats("khatri-rao")])
 def test_nothing_of_ours_stays(client, operands, tmp_path, ending, code):
     def observer(progress):
         if ending and progress.done:

@@ -1,4 +1,4 @@
-"""The plan's predictions against a run."""
+"""A run takes the memory and moves the bytes that its plan predicts."""
 
 import sys
 from pathlib import Path
@@ -8,7 +8,7 @@ import scipy.sparse
 
 import hcmm_dask as hcmm
 from hcmm_dask.cluster.local import LocalWorkers
-from tests.support import assert_within_tolerance, gaussian, load, store
+from tests.support import assert_within_tolerance, gaussian, load, repeats, store
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
 
@@ -21,13 +21,15 @@ def peak_bytes(process):
 @pytest.mark.parametrize(
     ("shape", "options", "limit"),
     [
-        ((3072, 2048, 3072), {}, 2**31),
         ((3072, 2048, 3072), {}, 300 * 2**20),
-        ((300, 100_000, 200), {}, 2**31),
-        (
-            (3072, 1024, 3072),
-            {"scheme": "hierarchical", "code": "chebyshev", "profile": (2, 1)},
-            2**29,
+        *repeats(
+            ((3072, 2048, 3072), {}, 2**31),
+            ((300, 100_000, 200), {}, 2**31),
+            (
+                (3072, 1024, 3072),
+                {"scheme": "hierarchical", "code": "chebyshev", "profile": (2, 1)},
+                2**29,
+            ),
         ),
     ],
 )
@@ -45,7 +47,7 @@ def test_memory_and_traffic_are_as_planned(tmp_path, shape, options, limit):
     assert report.bytes_written == pytest.approx(plan.bytes_written, rel=0.05)
 
 
-@pytest.mark.parametrize("chunks", [(500, 500), (100, 3000)])
+@pytest.mark.parametrize("chunks", [(100, 3000), pytest.param((500, 500), marks=pytest.mark.long)])
 def test_the_threads_of_a_worker_decompress_a_chunk_once(tmp_path, chunks):
     x = gaussian(3000, 3000).astype("f4")
     path = store(tmp_path / "x", x, chunks)
@@ -80,7 +82,9 @@ WHOLE_JOBS = {
 }
 
 
-@pytest.mark.parametrize("job", WHOLE_JOBS)
+@pytest.mark.parametrize(
+    "job", ["correlation", "stack", *repeats("gaps", "neighbours", "sparse", "chunks")]
+)
 def test_a_whole_job_is_as_planned_and_takes_no_more_memory_for_more_rows(tmp_path, job):
     write, rows, shape, options = WHOLE_JOBS[job]
     limit, peaks = (360 if job == "sparse" else 330) * 2**20, []  # SciPy needs room too

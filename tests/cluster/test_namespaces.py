@@ -1,4 +1,4 @@
-"""Hosts as network namespaces on a bridge. Nothing here can reach the machine's own network."""
+"""Network namespaces on a bridge stand in for hosts. None can reach the machine's own network."""
 
 import json
 import os
@@ -39,7 +39,7 @@ def ip(line):
 
 @pytest.fixture
 def namespaces():
-    """The hub's name, and then each host's."""
+    """Give the name of the hub's namespace, and then each host's."""
     names = [f"hcmm-{os.getpid()}-{n}" for n in range(HOSTS + 1)]
     with ExitStack() as stack:
         for name in names:

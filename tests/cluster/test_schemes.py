@@ -1,4 +1,4 @@
-"""One conformance suite for every scheme and code, on workers with one and three threads."""
+"""Every scheme and code passes one conformance suite, on workers of one and of three threads."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ from distributed import get_task_stream
 
 import hcmm_dask as hcmm
 from hcmm_dask.lab.testing.faults import FaultyWorkers, Paced, Strike
-from tests.support import assert_within_tolerance, gaussian, load, multiply_with, store
+from tests.support import assert_within_tolerance, gaussian, load, multiply_with, repeats, store
 
 A, B = gaussian(1013, 701), gaussian(701, 907)
 CODES = ["khatri-rao", "chebyshev", "monomial"]
@@ -55,7 +55,7 @@ def test_the_task_stream_shows_every_kind_of_node(ten, operands, tmp_path):
 
 
 @pytest.mark.parametrize("options", SUITABLE, ids=lambda o: f"{o['scheme']}-{o.get('code')}")
-@pytest.mark.parametrize("cluster", ["ten", "threaded"])
+@pytest.mark.parametrize("cluster", ["threaded", *repeats("ten")])
 def test_conformance_with_a_frozen_worker(request, cluster, tmp_path, options):
     workers = request.getfixturevalue(cluster)
     a, b = gaussian(211, 101) * np.logspace(-8, 8, 211)[:, None], gaussian(101, 199)

@@ -1,4 +1,4 @@
-"""Clusters on which others work too."""
+"""Jobs take their turn on a cluster that runs other people's work too."""
 
 import errno
 import fcntl
@@ -31,7 +31,7 @@ def paths(tmp_path):
 
 
 def naps(client, count):
-    """Sent to the workers at once, as most tasks are, and not held in the scheduler's queue."""
+    """Submit short sleeps that go to the workers at once, and not into the scheduler's queue."""
     return client.map(time.sleep, [0.05] * count, pure=False, workers=list(client.nthreads()))
 
 
@@ -49,7 +49,7 @@ def test_a_later_queue_does_not_overtake_us(client, paths):
 
 @pytest.mark.parametrize(("priority", "we_go_first"), [(0, False), (1, True)])
 def test_an_earlier_queue_goes_first_unless_we_have_priority(client, paths, priority, we_go_first):
-    theirs = naps(client, 1200 if we_go_first else 200)
+    theirs = naps(client, 1200 if we_go_first else 100)
     theirs[0].result()
     with dask.annotate(priority=priority):
         hcmm.multiply(*paths, client=client)

@@ -1,4 +1,4 @@
-"""Workers that are set up wrongly, have several threads, or wait for a store in vain."""
+"""Jobs cope with workers that are set up wrongly, with stuck threads and with a silent store."""
 
 import os
 import shutil
@@ -22,6 +22,7 @@ from tests.support import (
     interrupted,
     load,
     multiply_with,
+    repeats,
     store,
 )
 
@@ -30,6 +31,7 @@ TILES = {"profile": (2,) * 8}
 
 
 def can(*command):
+    """Return whether this launcher is installed and permitted."""
     found = shutil.which(command[0])
     return found and subprocess.run([*command, "true"], capture_output=True).returncode == 0
 
@@ -41,7 +43,7 @@ def paths(tmp_path):
 
 @pytest.fixture
 def odd(workers):
-    """Starts one more worker, and gives its name and address."""
+    """Give a function that starts one more worker, and returns its name and address."""
     started = []
 
     def start(*launcher):
@@ -54,7 +56,7 @@ def odd(workers):
 
 
 def leaving_out(name, cause, *arguments, **options):
-    """The report of a job that has named this worker, with this cause, and not used it."""
+    """Run a job, assert that it blamed this worker and did not use it, and return its report."""
     with held_until_logged(f"{name} is failing", exempt=name) as hooks:
         report = multiply_with(hooks, *arguments, **options, **TILES)
     (worker,) = (worker for worker in report.workers if worker.name == name)
@@ -92,7 +94,7 @@ def test_another_release_is_left_out_and_costs_no_finished_tile(workers, odd, pa
 
 
 @pytest.mark.skipif(not can("unshare", "-rm"), reason="needs mount namespaces")
-@pytest.mark.parametrize("kind", ["zarr", "nc", "npy", "output", "read-only", "scratch"])
+@pytest.mark.parametrize("kind", ["zarr", "read-only", *repeats("nc", "npy", "output", "scratch")])
 def test_a_worker_that_cannot_see_or_write_the_storage_is_left_out(workers, odd, tmp_path, kind):
     hidden = tmp_path / "hidden"
     hidden.mkdir()
@@ -152,7 +154,7 @@ def test_backups_of_a_frozen_workers_threads_go_to_other_workers(paths, tmp_path
     assert_within_tolerance(load(paths[2]), A, B)
 
 
-@pytest.mark.parametrize("step", ["add", "decode"])
+@pytest.mark.parametrize("step", ["add", *repeats("decode")])
 def test_a_lone_worker_gets_round_its_own_stuck_thread(tmp_path, step):
     a, b = gaussian(20, 400_000), gaussian(400_000, 10)
     paths = store(tmp_path / "a", a, (20, 10_000)), store(tmp_path / "b", b, (10_000, 10))
@@ -164,7 +166,7 @@ def test_a_lone_worker_gets_round_its_own_stuck_thread(tmp_path, step):
     assert_within_tolerance(load(tmp_path / "c"), a, b)
 
 
-@pytest.mark.parametrize("stalled", ["/a/zarr.json", "manifest.json", "/c/product/c/"])
+@pytest.mark.parametrize("stalled", ["/c/product/c/", *repeats("/a/zarr.json", "manifest.json")])
 def test_a_stalled_request_of_the_client_ends_with_the_timeout(client, s3, stalled):
     bucket, answer = s3.bucket(), threading.Event()
     urls = s3.store(f"{bucket}/a", A), s3.store(f"{bucket}/b", B)

@@ -79,24 +79,24 @@ def test_a_file_that_is_read_once_anyway_is_not_copied(tmp_path):
     assert planned(tmp_path, (10**7, 500), (5000, 500), transpose_a=True).unpacked_bytes == 0
 
 
-@pytest.mark.parametrize("other", ["transposed", "itself", "packed", "plain"])
+@pytest.mark.parametrize("other", ["transposed", "itself", "compressed", "plain"])
 def test_each_array_is_copied_once(client, x, tmp_path, other):
     own = other in ("transposed", "itself")
     codec = None if other == "plain" else "auto"
     b = x if own else store(tmp_path / "y", Y, (11, 650), compressors=codec)
     report = multiply(client, x, b, tmp_path / "c", transpose_a=other != "itself")
     assert_within_tolerance(load(tmp_path / "c"), X if other == "itself" else X.T, X if own else Y)
-    copied = X.nbytes + Y.nbytes * (other == "packed")
+    copied = X.nbytes + Y.nbytes * (other == "compressed")
     assert copied <= report.plan.unpacked_bytes < 1.05 * copied
     assert report.bytes_written == pytest.approx(report.plan.bytes_written, rel=0.05)
     assert "temporary copy" in str(report.plan)
     assert not (tmp_path / "c.hcmm-partial").exists()
 
 
-def test_packed_netcdf_with_gaps_is_copied_as_it_decodes(client, tmp_path):
+def test_scaled_netcdf_with_gaps_is_copied_as_it_decodes(client, tmp_path):
     values = np.where(gaussian(300, 20, 30) > 2, np.nan, 280 + gaussian(300, 20, 30, seed=1))
-    packing = {"dtype": "i2", "scale_factor": 0.01, "add_offset": 280.0, "_FillValue": -32768}
-    encoding = {"t": {**packing, "zlib": True, "chunksizes": (1, 20, 30)}}
+    scaling = {"dtype": "i2", "scale_factor": 0.01, "add_offset": 280.0, "_FillValue": -32768}
+    encoding = {"t": {**scaling, "zlib": True, "chunksizes": (1, 20, 30)}}
     data = xr.Dataset({"t": (("time", "lat", "lon"), values)})
     data.to_netcdf(path := tmp_path / "t.nc", engine="h5netcdf", encoding=encoding)
     options = {"dim": ["lat", "lon"], "measure": "correlation", "skipna": True}

@@ -1,4 +1,4 @@
-"""Small inputs on which other tools mislead. Each runs as it comes, and with decoding forced."""
+"""Small inputs that mislead other tools come out right, also when decoding is forced."""
 
 import numpy as np
 import pytest

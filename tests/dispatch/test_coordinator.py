@@ -1,4 +1,4 @@
-"""Scripted situations. A share takes one second on a healthy worker."""
+"""The coordinator handles scripted situations. A share takes one second on a healthy worker."""
 
 from collections import Counter
 

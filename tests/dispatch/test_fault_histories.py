@@ -58,7 +58,7 @@ def schedule_fault(world, draw, machine, lasting):
 
 @pytest.mark.parametrize("scheme", get_args(Scheme))
 @pytest.mark.parametrize(
-    "seeds", [range(400), pytest.param(range(400, 2000), marks=pytest.mark.long)], ids=str
+    "seeds", [range(250), pytest.param(range(250, 2000), marks=pytest.mark.long)], ids=str
 )
 def test_every_history_ends_right(scheme, seeds):
     decoded = 0

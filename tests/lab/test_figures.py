@@ -11,6 +11,7 @@ from hcmm_dask.lab.paper.replay import TOLERANCE, Draw, Replay, stratified_draws
 from hcmm_dask.lab.simulation.scenario import Scenario
 from hcmm_dask.planning.problem import FIXED_SCHEMES, Scheme
 from hcmm_dask.planning.timing import equation_one
+from tests.support import repeats
 
 DRAWS = stratified_draws(FIGURE_3.model, FIGURE_3.workers)
 
@@ -22,11 +23,15 @@ def saved_columns(exhibit, folder, table=0):
     return exhibit.to_dict()["tables"][table]["columns"]
 
 
-def test_figure_1_is_within_four_percent_of_the_paper():
+@pytest.mark.parametrize("step", [15, *repeats(1)], ids=["the ends", "every point"])
+def test_figure_1_is_within_four_percent_of_the_paper(step, monkeypatch):
+    monkeypatch.setattr(
+        finishing_times, "FIGURE_1", replace(FIGURE_1, layers=FIGURE_1.layers[::step])
+    )
     curves = {}
     for scheme, published in finishing_times.PUBLISHED.items():
         curves[scheme] = [point.expected_time for point in finishing_times.curve(scheme, draws=1)]
-        assert curves[scheme] == pytest.approx(published, rel=0.04)
+        assert curves[scheme] == pytest.approx(published[::step], rel=0.04)
     assert curves["hierarchical"][-1] <= 0.4 * curves["polynomial"][-1]
 
 

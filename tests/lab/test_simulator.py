@@ -16,6 +16,7 @@ from hcmm_dask.lab.simulation.simulator import Simulator, Tasks
 from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.problem import FIXED_SCHEMES, Scheme
 from hcmm_dask.planning.timing import ShiftedExponential, TwoSpeed
+from tests.support import repeats
 
 SCHEMES = get_args(Scheme)
 MODELS = [FIGURE_1.model, ShiftedExponential(0.25, 1), TwoSpeed(2, 0.5)]
@@ -151,12 +152,13 @@ def test_a_lasting_fault_slows_all_of_a_workers_shares_and_a_passing_one_some():
 
 
 @pytest.mark.parametrize(
-    "scheme", ["hierarchical", pytest.param("adaptive", marks=pytest.mark.long)]
+    ("scheme", "workers"),
+    [("hierarchical", 1000), *repeats(("hierarchical", 10_000), ("adaptive", 10_000))],
 )
-def test_ten_thousand_workers(scheme):
+def test_thousands_of_workers(scheme, workers):
     model, rng = MODELS[1], np.random.default_rng(0)
-    scenario = Scenario(scheme, 10_000, profile_for(scheme, model, 10_000, 2, 5000))
-    (times,) = model.sample(10_000, 1, rng)
+    scenario = Scenario(scheme, workers, profile_for(scheme, model, workers, 2, workers // 2))
+    (times,) = model.sample(workers, 1, rng)
     outcome = scenario.run(times, rng)
-    assert 10_000 < outcome.events < 100_000
+    assert workers < outcome.events < 10 * workers
     assert 1 - 1e-12 <= outcome.seconds / scenario.ideal_times(times) < 4
