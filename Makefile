@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo up docs test test-fast test-long test-lowest lint lock
+.PHONY: demo up docs compiled test test-fast test-long test-lowest lint lock
 
 demo: $(READY)
 	$(BIN)/python -m hcmm_flows.demo
@@ -13,13 +13,17 @@ up: $(READY)
 docs: $(READY)
 	$(BIN)/mkdocs build
 
-test: $(READY)
+# Tests start many processes. Where Python may not cache bytecode, each would compile anew.
+compiled: $(READY)
+	@$(BIN)/python -m compileall -q hcmm_dask flows
+
+test: compiled
 	$(BIN)/pytest -n 2 --dist loadfile
 
-test-fast: $(READY)
+test-fast: compiled
 	$(BIN)/pytest -n 2 --dist loadfile -m "not long and not slow"
 
-test-long: $(READY)
+test-long: compiled
 	$(BIN)/pytest -m long
 
 # The tests again, on the oldest release that pyproject.toml allows of each dependency.

@@ -39,7 +39,7 @@ _SLOW_FOLDERS = {"cli", "cluster", "dashboard", "flows", "lab"}
 # These start first and in this order, so that neither process ends the run with a long file alone.
 _LONGEST_FILES = (
     "flows/test_stack.py",
-    "held/test_persist.py",
+    "persisted/test_persist.py",
     "worker/test_properties.py",
     "cluster/test_memory.py",
     "lab/test_bench.py",
@@ -48,7 +48,7 @@ _LONGEST_FILES = (
     "output/test_remote_stage.py",
     "test_docs.py",
     "cluster/test_shared.py",
-    "held/test_simulated.py",
+    "persisted/test_simulated.py",
     "held/test_svd.py",
     "cluster/test_schemes.py",
     "dashboard/test_dashboard.py",

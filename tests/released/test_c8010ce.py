@@ -2,15 +2,18 @@
 
 import json
 import pickle
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 
 import hcmm_dask as hcmm
-from hcmm_dask.staged import Decomposition, Multiplication, StoredSvdKeywords, parse_options
-from tests.released.write_c8010ce import FIELD, PRODUCTS, SVD_OPERAND, SVD_OPTIONS, SVD_RANK
+from hcmm_dask.cli import hcmm as command
+from hcmm_dask.options import parse_options
+from tests.released.write_c8010ce import FIELD, PRODUCTS, SVD_OPERAND, SVD_RANK
 from tests.support import load
 
 pytestmark = pytest.mark.long
@@ -20,6 +23,14 @@ each_product = pytest.mark.parametrize(("name", "product"), PRODUCTS.items(), id
 @pytest.fixture(autouse=True)
 def _in_the_archive(enter_archive):
     enter_archive("c8010ce")
+
+
+@contextmanager
+def untouched(group):
+    """Assert that a block does not write this group again, which would change its date."""
+    before = Path(group, "zarr.json").read_bytes()
+    yield
+    assert Path(group, "zarr.json").read_bytes() == before
 
 
 @each_product
@@ -36,7 +47,10 @@ def test_an_unfinished_product_resumes(client, name, product):
 @each_product
 def test_a_product_is_up_to_date_and_verifies(client, name, product):
     out = f"{name}.zarr"
-    assert Multiplication(*product.operands, out, parse_options(product.options)).is_up_to_date()
+    with untouched(out):
+        hcmm.multiply(
+            *product.operands, out, client=client, overwrite="outdated", **product.options
+        )
     assert hcmm.verify(*product.operands, out, client=client, **product.options).ok
 
 
@@ -69,8 +83,10 @@ def test_a_report_is_a_history():
 
 
 def test_an_svd_group_is_up_to_date_and_serves_as_an_operand(client):
-    options = parse_options(SVD_OPTIONS, StoredSvdKeywords)
-    assert Decomposition(SVD_OPERAND, SVD_RANK, "svd.zarr", options).is_up_to_date()
+    flags = f"--rank {SVD_RANK} --dim time --center --overwrite outdated".split()
+    with untouched("svd.zarr"):
+        result = CliRunner().invoke(command, ["svd", SVD_OPERAND, "svd.zarr", *flags])
+    assert result.exit_code == 0, result.output
     centred = (FIELD - FIELD.mean("time")).values.reshape(len(FIELD), -1)
     u, s, _ = np.linalg.svd(centred)
     scores = hcmm.matmul(

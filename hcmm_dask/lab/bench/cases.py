@@ -21,8 +21,6 @@ PERSISTED_SCENARIOS = {
 }
 """Each gives the fraction of the workers that are slow, and their speed. They keep changing."""
 
-HeldJob, HELD_SCENARIOS = PersistedJob, PERSISTED_SCENARIOS  # cli/bench.py still imports these
-
 _CRAWL = 0.1
 _FAULT_AT = 0.3  # of the time that healthy workers need
 _PART_CRAWLING = 1 / 8

@@ -12,8 +12,6 @@ from hcmm_dask.lab.bench.results import CONTENDERS, BenchResults, Case, Run
 from hcmm_dask.lab.bench.settings import Settings, scratch_folder
 from hcmm_dask.lab.bench.workload import Workload, warmed_up
 
-__all__ = ["Settings", "run_bench"]
-
 _PROBE_SECONDS = 1.5
 # A run is given up after so many times dask.array's healthy time, but not before so many seconds.
 _PATIENCE, _LEAST_PATIENCE_SECONDS = 4, 10.0

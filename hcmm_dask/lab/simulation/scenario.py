@@ -19,7 +19,7 @@ from hcmm_dask.dispatch.fixed import FixedPolicy
 from hcmm_dask.dispatch.layers import LayeredPolicy
 from hcmm_dask.dispatch.messages import Decode, Multiply, NewWorker, Start, Work
 from hcmm_dask.dispatch.policy import Estimate
-from hcmm_dask.errors import InputError
+from hcmm_dask.errors import InputError, option
 from hcmm_dask.lab.simulation.simulator import Simulator, Tasks
 from hcmm_dask.planning.axis import Axis, even_spans
 from hcmm_dask.planning.costs import Cost
@@ -118,11 +118,13 @@ class Scenario:
     def __post_init__(self) -> None:
         _require_sizes(self.scheme, self.workers, len(self.profile), self.tiles)
         if self.scheme == "polynomial" and len(self.profile) > 1:
-            raise InputError(f"the polynomial scheme has one layer; use profile {self.profile[0]}")
+            raise InputError(
+                f"the polynomial scheme has one layer; use {option('profile', self.profile[0])}"
+            )
         if self.scheme == "hierarchical" and max(self.profile) > self.workers:
             raise InputError(
                 f"a layer needs {max(self.profile)} shares, but there are {self.workers} workers; "
-                "lower the profile or add workers"
+                f"lower {option('profile')} or add workers"
             )
         if (lost := self.faults.dead + self.faults.frozen) >= self.workers:
             raise InputError(
