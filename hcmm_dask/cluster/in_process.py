@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 
 from hcmm_dask.cluster.local import LOOPBACK
 from hcmm_dask.cluster.roster import WorkerInfo
-from hcmm_dask.planning.costs import tile_seconds
+from hcmm_dask.planning.costs import arithmetic_seconds
 from hcmm_dask.planning.problem import Problem
 from hcmm_dask.planning.rates import Rates
 
@@ -19,20 +19,20 @@ _STARTING_SECONDS = 3.0  # less than worker processes take
 
 
 def is_small(problem: Problem) -> bool:
-    sizes = max(1, problem.left.size), max(1, problem.columns.size), max(1, problem.depth)
+    """Say whether one thread would finish a product before worker processes had started."""
     read = sum(side.size * problem.depth * side.itemsize for side in (problem.left, problem.right))
-    seconds = tile_seconds(problem, *sizes) + problem.rates.write_seconds(problem.result_bytes)
+    seconds = arithmetic_seconds(problem) + problem.rates.write_seconds(problem.result_bytes)
     return seconds + read / problem.rates.decompress < _STARTING_SECONDS
 
 
 def is_small_to_decompose(size: int) -> bool:
-    """An SVD reads its matrix twice, and passes over it some dozens of times."""
+    """Say the same of an SVD, which reads `size` bytes twice and passes over them many times."""
     return 4 * size / Rates().decompress < _STARTING_SECONDS
 
 
 @contextmanager
 def in_this_process() -> Iterator[Client]:
-    """It is still Dask, so that a small job takes the same path as a large one."""
+    """Start the cluster. It is still Dask, so that a small job goes the way of a large one."""
     with (
         LocalCluster(
             n_workers=1,

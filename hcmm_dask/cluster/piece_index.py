@@ -4,23 +4,26 @@ from __future__ import annotations
 
 import secrets
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
-from hcmm_dask.cluster.surveying import SurveyResults
 from hcmm_dask.coding.codes import Share
 from hcmm_dask.dispatch.messages import Add, Audit, Decode, Inspect, Multiply, Work
 from hcmm_dask.numerics.moments import Moments
-from hcmm_dask.output.cells import slots
+from hcmm_dask.output.cells import array_and_cell, slots
 from hcmm_dask.output.journal import Journal
-from hcmm_dask.output.metadata import INDEX, PRODUCT
 from hcmm_dask.output.pieces import Pieces, Slot
 from hcmm_dask.planning.tiling import Layer, Region, Tiling
 from hcmm_dask.worker.specs import TaskResult, TaskSpec
 
 
 class PieceIndex:
-    def __init__(self, tiling: Tiling, journal: Journal, staged: dict[Slot, str]) -> None:
-        self._tiling, self._journal = tiling, journal
+    """Tells each task which pieces it needs, and journals those that the coordinator keeps."""
+
+    def __init__(
+        self, tiling: Tiling, arrays: Sequence[str], journal: Journal, staged: dict[Slot, str]
+    ) -> None:
+        """`arrays` names those of the result, and `staged` is what an earlier run left."""
+        self._tiling, self._arrays, self._journal = tiling, arrays, journal
         # Sums are cheap, so they are added up again and need no inspection.
         summed = tiling.summands > 0
         self._cells = {
@@ -30,15 +33,16 @@ class PieceIndex:
         self._seed = secrets.randbits(62)
         self.bytes_read = self.bytes_written = 0
         self.error_bound = 0.0
-        self.survey: SurveyResults | None = None
+        self.moments: Sequence[Moments] = ()
+        """What a survey found of A, and of B unless it is the same. Each task gets its rows."""
 
     def finished_tiles(self) -> dict[int, list[int]]:
-        """By layer, the tiles whose every piece is staged. Other pieces cease to count."""
+        """Return, by layer, the tiles whose every piece is staged. Other pieces cease to count."""
         finished: dict[int, list[int]] = {}
         whole: dict[Slot, str] = {}
         for number, layer in enumerate(self._tiling.layers if self._cells else ()):
             for region, tiles in self._units(layer):
-                own = list(slots(self._tiling, region, layer.part))
+                own = list(self._slots(region, layer.part))
                 if all(slot in self._cells for slot in own):
                     finished.setdefault(number, []).extend(tiles)
                     whole |= {slot: self._cells[slot] for slot in own}
@@ -53,7 +57,7 @@ class PieceIndex:
                 return TaskSpec(work, layer, moments=self._moments(region))
             case Decode(layer=number) | Inspect(layer=number):
                 layer = self._tiling.layers[number]
-                cells = self._known(slots(self._tiling, layer.region, layer.part))
+                cells = self._known(self._slots(layer.region, layer.part))
                 inputs = Pieces(cells, dict(self._shares[number]))
                 return TaskSpec(work, layer, inputs, moments=self._moments(layer.region))
             case Add(cell=cell):
@@ -67,7 +71,7 @@ class PieceIndex:
         return TaskSpec(work)
 
     def keep(self, work: Work, result: TaskResult) -> None:
-        """The first piece to fill a slot stays, since a decode may be reading it."""
+        """Let a task's pieces count. The first in a slot stays, as a decode may be reading it."""
         self.bytes_read += result.bytes_read
         self.bytes_written += result.bytes_written
         self.error_bound = max(self.error_bound, result.error_bound)
@@ -82,28 +86,33 @@ class PieceIndex:
         self._journal.record(new, spent)
 
     def chunks(self) -> dict[str, str]:
-        """The piece for every chunk key of the product."""
-        rows, columns, kept = self._tiling.rows, self._tiling.columns, self._tiling.kept
+        """Return the name of the piece for every chunk key of the result."""
+        rows, columns = self._tiling.rows, self._tiling.result.columns
         chunks = {}
-        for (cell, part), name in self._cells.items():
-            if part is None:
-                variable = INDEX if kept and cell.column else PRODUCT
-                place = rows.coordinates(cell.row) + (
-                    (0,) if kept else columns.coordinates(cell.column)
-                )
-                chunks["/".join([variable, "c", *map(str, place)])] = name
-        if len(chunks) != (due := rows.count * (2 if kept else columns.count)):
+        for slot, name in self._cells.items():
+            if slot.part is None:
+                array, cell = array_and_cell(self._tiling, slot)
+                place = rows.coordinates(cell.row) + columns.coordinates(cell.column)
+                chunks["/".join([self._arrays[array], "c", *map(str, place)])] = name
+        if len(chunks) != (due := len(self._arrays) * rows.count * columns.count):
             raise RuntimeError(f"{len(chunks)} of {due} chunks were computed")
         return chunks
 
+    def _slots(self, tiles: Region, part: int) -> Iterator[Slot]:
+        for region, summand in self._tiling.results(tiles, part):
+            yield from slots(self._tiling, region, summand, len(self._arrays))
+
     def _moments(self, region: Region) -> tuple[tuple[range, Moments], ...]:
-        return self.survey.of(region) if self.survey else ()
+        if not self.moments:
+            return ()
+        sides = (region.rows, self.moments[0]), (self._tiling.right_rows(region), self.moments[-1])
+        return tuple((rows, side.of_rows(slice(rows.start, rows.stop))) for rows, side in sides)
 
     def _known(self, wanted: Iterable[Slot]) -> dict[Slot, str]:
         return {slot: self._cells[slot] for slot in wanted if slot in self._cells}
 
     def _units(self, layer: Layer) -> Iterator[tuple[Region, Iterable[int]]]:
-        """The regions of a layer that are written at once, with their tiles."""
+        """Yield the regions of a layer that are written at once, with their tiles."""
         tiles = range(layer.grid.tiles)
         if self._tiling.gathered:
             return iter([(layer.region, tiles)])

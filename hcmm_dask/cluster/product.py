@@ -2,30 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from itertools import starmap
 
-import numpy as np
 from distributed import Client, span
 
-from hcmm_dask.cluster.driver import Driver, ResultTracker
-from hcmm_dask.cluster.graph import Graph
+from hcmm_dask.cluster.job import Findings, Job, Observer
 from hcmm_dask.cluster.piece_index import PieceIndex
 from hcmm_dask.cluster.session import Session
-from hcmm_dask.cluster.surveying import SurveyResults, needs_survey
+from hcmm_dask.cluster.surveying import merged_moments, survey_tasks
 from hcmm_dask.dashboard.feed import Feed
 from hcmm_dask.dispatch.coordinator import Coordinator
-from hcmm_dask.dispatch.estimates import Estimates
 from hcmm_dask.dispatch.layers import LayeredPolicy
-from hcmm_dask.dispatch.messages import Inspect, Unpack, Work
-from hcmm_dask.dispatch.policy import TaskListPolicy
+from hcmm_dask.dispatch.messages import Inspect, Unpack
 from hcmm_dask.dispatch.schemes import policy_for
 from hcmm_dask.errors import InputError
 from hcmm_dask.operands.request import Request
 from hcmm_dask.output.encoding import CellFormat
 from hcmm_dask.output.journal import Journal
-from hcmm_dask.output.metadata import INDEX, PRODUCT, product_metadata
+from hcmm_dask.output.metadata import product_metadata
 from hcmm_dask.output.pieces import DiskFullError, Slot
 from hcmm_dask.output.target import Output, destination_of, made_now, timestamp
 from hcmm_dask.planning import unpacking
@@ -41,6 +37,8 @@ from hcmm_dask.worker.specs import JobSpec
 
 
 class ProductRun:
+    """Takes a request through a session's workers to a committed output."""
+
     def __init__(self, request: Request, output: Output, session: Session, began: float) -> None:
         self._request, self._output, self._session, self._began = request, output, session, began
         self._plan = session.plan(request, destination_of(output.location))
@@ -48,7 +46,7 @@ class ProductRun:
         self._name = printable(output.location.name)
 
     def execute(self, prepare: Callable[[Client], None], meter: Meter) -> Report:
-        """`prepare` stores operands that are not stored yet, once nothing is left to refuse."""
+        """Run the product. `prepare` stores array operands, once nothing is left to refuse."""
         client = self._session.client
         feed = Feed(client, lambda now: meter.update(now.tiles_done, now.tiles, now.workers))
         with feed, self._output.occupied(), span("hcmm-multiply"):
@@ -67,22 +65,30 @@ class ProductRun:
             return self._compute(self._request, staged, feed)
 
     def _begin(self) -> dict[Slot, str]:
+        """Settle on this plan or an earlier run's, and return the pieces that that run left."""
         self._plan, staged = self._output.resume_or_begin(self._plan, self._fingerprint.result())
         logger.info("Planned %s\n%s", self._name, summarise(self._plan))
         return staged
 
     def _compute(self, request: Request, staged: dict[Slot, str], feed: Feed) -> Report:
-        """`request` is the one whose sources the workers read."""
-        with self._driver(request) as driver, self._output.journal() as journal:
-            index = PieceIndex(self._plan.tiling, journal, staged)
+        """Do what is left to do, and commit. The workers read the sources of `request`."""
+        spec = JobSpec.of(self._plan, request, self._output.pieces)
+        job = Job(self._session, self._plan, spec, request.options, self._began)
+        driver = job.driver
+        with job, self._output.journal() as journal:
+            index = PieceIndex(self._plan.tiling, list(request.dtypes), journal, staged)
             try:
-                policy = self._policy(driver, index, feed)
+                job.run_all(map(Inspect, index.finished_tiles()), index, lambda _: None)
+                policy = policy_for(self._plan, job.estimate, index.finished_tiles())
                 if resumed := policy.tiles_done:
                     logger.info("Resumed %d of %d tiles", resumed, self._plan.tiling.tiles)
-                audit = request.options.verify
-                coordinator = Coordinator(policy, Estimates(self._plan), audit=audit)
-                progress = partial(self._progress, driver, coordinator, policy)
-                driver.run(coordinator, index, partial(feed.publish_if_due, progress))
+                progress = partial(self._progress, job, policy)
+
+                def observe(coordinator: Coordinator) -> None:
+                    feed.publish_if_due(partial(progress, coordinator))
+
+                self._unpack_and_survey(job, index, observe)
+                coordinator = job.run(policy, index, observe, audit=request.options.verify)
             except InputError:
                 journal.close()
                 self._output.abandon()
@@ -90,7 +96,7 @@ class ProductRun:
             driver.release()
             self._commit(index, journal)
         logger.info("Committed %s after %.1f s", self._name, driver.now)
-        feed.publish(last := progress())
+        feed.publish(last := progress(coordinator))
         report = Report(
             output=last.output,
             seconds=driver.now,
@@ -111,47 +117,23 @@ class ProductRun:
         self._session.learn(report)
         return report
 
-    def _driver(self, request: Request) -> Driver:
-        job = JobSpec.of(self._plan, request, self._output.pieces)
-        graph = Graph(
-            self._session.client,
-            self._session.terms,
-            job,
-            self._session.context,
-            self._plan.encoded_bytes,
-        )
-        return self._session.driver(graph, request.options, self._began)
+    def _unpack_and_survey(self, job: Job, index: PieceIndex, observe: Observer) -> None:
+        """Run the rounds that no tile can start without."""
+        copying = unpacking.tasks(self._plan.problem, self._plan.resources.lanes)
+        job.run_all(starmap(Unpack, copying), index, observe)
+        surveys, findings = survey_tasks(self._plan, self._request.options.verify), Findings()
+        job.run_all(surveys, findings, observe)
+        index.moments = merged_moments(surveys, findings.results)
+        index.bytes_read += sum(result.bytes_read for result in findings.results.values())
 
-    def _policy(self, driver: Driver, index: PieceIndex, feed: Feed) -> LayeredPolicy:
-        """For what is left, once earlier pieces are inspected, copies written and rows surveyed."""
-        estimate = Estimates(self._plan)
-        if staged := index.finished_tiles():
-            driver.run(Coordinator(TaskListPolicy(map(Inspect, staged)), estimate), index)
-        policy = policy_for(self._plan, estimate, index.finished_tiles())
-
-        def run_first(works: Iterable[Work], tracker: ResultTracker) -> None:
-            coordinator = Coordinator(TaskListPolicy(works), estimate)
-            progress = partial(self._progress, driver, coordinator, policy)
-            driver.run(coordinator, tracker, partial(feed.publish_if_due, progress))
-
-        if copying := unpacking.tasks(self._plan.problem, self._plan.resources.lanes):
-            run_first(starmap(Unpack, copying), index)
-        if needs_survey(self._plan, self._request.options.verify):
-            survey = SurveyResults(self._plan)
-            run_first(survey.works, survey)
-            index.survey = survey
-            index.bytes_read += survey.bytes_read
-        return policy
-
-    def _progress(
-        self, driver: Driver, coordinator: Coordinator, policy: LayeredPolicy
-    ) -> Progress:
+    def _progress(self, job: Job, policy: LayeredPolicy, coordinator: Coordinator) -> Progress:
+        driver = job.driver
         return Progress(
             output=self._output.location.name,
             seconds=driver.now,
             tiles=self._plan.tiling.tiles,
             tiles_done=policy.tiles_done,
-            workers=driver.recorder.workers(coordinator.pool, driver.names),
+            workers=driver.worker_reports(coordinator),
             layers=layer_reports(policy),
         )
 
@@ -168,9 +150,6 @@ class ProductRun:
             options=request.settings,
             fingerprint=self._fingerprint.result(),
         )
-        dtypes = {PRODUCT: request.problem.precision.result} | (
-            {INDEX: np.dtype(np.int64)} if tiling.kept else {}
-        )
         form = CellFormat.of(tiling, request.chunks, request.options.compress)
-        objects = product_metadata(request.result, dtypes, form, attributes)
+        objects = product_metadata(request.result, request.dtypes, form, attributes)
         self._output.commit(index.chunks(), objects, unchanged)

@@ -26,7 +26,7 @@ from hcmm_dask.errors import ClusterError
 from hcmm_dask.internals import adaptive_maximum
 from hcmm_dask.operands.request import Request
 from hcmm_dask.options import Options
-from hcmm_dask.planning.costs import tile_seconds
+from hcmm_dask.planning.costs import arithmetic_seconds
 from hcmm_dask.planning.planner import ExecutionPlan, make_plan
 from hcmm_dask.planning.problem import FIXED_SCHEMES, Destination, Problem, Resources
 from hcmm_dask.planning.rates import Rates
@@ -125,6 +125,5 @@ class Session:
             return announced
         lone = present.workers == 1 and not announced
         most = self.most_workers or lone * _COMPANY_OF_A_LONE_WORKER
-        sizes = max(1, problem.left.size), max(1, problem.columns.size), max(1, problem.depth)
-        seconds = tile_seconds(problem, *sizes)
+        seconds = arithmetic_seconds(problem)
         return max(announced, int(min(most, seconds / seconds_per_thread() / present.threads)))

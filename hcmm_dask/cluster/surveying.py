@@ -1,79 +1,61 @@
-"""One pass over the operands of a measure, for the mean and the norm of every row."""
+"""One pass over the operands ahead of the tiles, for an operation that needs each row's moments."""
 
 from __future__ import annotations
 
 import itertools
 import math
 import operator
-from collections.abc import Iterator
-from functools import cached_property, reduce
-
-import numpy as np
+from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
 
 from hcmm_dask.dispatch.messages import Survey, Work
 from hcmm_dask.numerics.moments import Moments
 from hcmm_dask.planning.axis import Axis, even_spans
 from hcmm_dask.planning.planner import ExecutionPlan
 from hcmm_dask.planning.problem import StoredLayout
-from hcmm_dask.planning.tiling import Region
-from hcmm_dask.worker.specs import TaskResult, TaskSpec
+from hcmm_dask.worker.specs import TaskResult
 
 _TASKS_A_THREAD = 2
 _ELEMENTS_A_TASK = 2**20, 2**28  # the fewest that are worth a task, and the most
 
 
-class SurveyResults:
-    """The driver keeps 24 bytes a row, and sends each task those of its own rows."""
+def survey_tasks(plan: ExecutionPlan, audited: bool) -> list[Survey]:
+    """List the tasks of a survey, or none if workers are to survey their own panels.
 
-    def __init__(self, plan: ExecutionPlan) -> None:
-        self._tiling, problem = plan.tiling, plan.problem
-        self._one_side = plan.tiling.symmetric
-        sides = [(False, plan.tiling.rows, problem.left), (True, plan.tiling.right, problem.right)]
-        self.works = [
-            work for side in sides[: 2 - self._one_side] for work in _surveys(plan, *side)
-        ]
-        self._found: dict[Work, Moments] = {}
-        self.bytes_read = 0
+    Doing so is cheap where one slab holds whole rows, keeps the tasks of a sweep small, and under
+    an audit leaves no one worker's word to be taken for all.
+    """
+    tiling, problem = plan.tiling, plan.problem
+    worth_it = tiling.inner.count > 1 and tiling.tiles > 1 and not tiling.sweeps
+    if not problem.traits.surveyed or not worth_it or audited:
+        return []
+    tasks = list(_of_side(plan, False, tiling.rows, problem.left))
+    return (
+        tasks if tiling.symmetric else [*tasks, *_of_side(plan, True, tiling.right, problem.right)]
+    )
 
-    def spec(self, work: Work, audited: TaskResult | None) -> TaskSpec:
-        return TaskSpec(work)
 
-    def keep(self, work: Work, result: TaskResult) -> None:
-        if result.moments is not None:
-            self._found[work] = result.moments
-            self.bytes_read += result.bytes_read
+def merged_moments(tasks: Sequence[Survey], results: Mapping[Work, TaskResult]) -> list[Moments]:
+    """Return the moments of all rows of each surveyed operand, which take 26 bytes a row.
 
-    def of(self, region: Region) -> tuple[tuple[range, Moments], ...]:
-        """Of a region's rows of A and of B."""
-        spans = region.rows, self._tiling.right_rows(region)
-        sides = self._sides[0], self._sides[-1]
-        return tuple(
-            (rows, side.of_rows(slice(rows.start, rows.stop)))
-            for rows, side in zip(spans, sides, strict=True)
+    They are merged in a fixed order, so that a run which resumes finds the same.
+    """
+
+    def found(task: Survey) -> Moments:
+        moments = results[task].moments
+        assert moments is not None
+        return moments
+
+    return [
+        Moments.concatenated(
+            reduce(operator.add, map(found, band))
+            for _, band in itertools.groupby(side, lambda task: task.rows)
         )
-
-    @cached_property
-    def _sides(self) -> list[Moments]:
-        """Merged in a fixed order, so that a run which resumes finds the same."""
-        sides = []
-        for _, of_side in itertools.groupby(self.works, lambda work: work.right):
-            bands = [
-                reduce(operator.add, map(self._found.pop, works))
-                for _, works in itertools.groupby(of_side, lambda work: work.rows)
-            ]
-            sides.append(Moments(*map(np.concatenate, zip(*bands, strict=True))))
-        return sides
+        for _, side in itertools.groupby(tasks, lambda task: task.right)
+    ]
 
 
-def needs_survey(plan: ExecutionPlan, audited: bool) -> bool:
-    """Otherwise workers survey their own panels: that is cheap where one slab holds whole rows,
-    keeps a sweep's tasks small, and leaves no one worker's word to be taken for all."""
-    tiling = plan.tiling
-    worth_it = tiling.inner.count > 1 and tiling.tiles > 1 and not tiling.kept
-    return plan.problem.measure.name != "dot" and worth_it and not audited
-
-
-def _surveys(
+def _of_side(
     plan: ExecutionPlan, right: bool, outer: Axis, stored: StoredLayout
 ) -> Iterator[Survey]:
     inner, (fewest, most) = plan.tiling.inner, _ELEMENTS_A_TASK

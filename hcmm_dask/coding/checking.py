@@ -8,14 +8,15 @@ import numpy as np
 
 from hcmm_dask.coding.scaling import HAS_NAN, IRREGULAR, ZERO, Exponents, RowNorms, widest_exponent
 from hcmm_dask.numerics.buffers import Array
+from hcmm_dask.numerics.moments import Moments, times_norms
 from hcmm_dask.numerics.precision import DType, Precision, epsilon, widest
 
 Slabs = Callable[[DType], Iterator[tuple[Array, Array]]]
 """Streams matching slabs of A and B in the given dtype."""
 
 GROUP = 32
-"""Columns a probe. The check costs 1/GROUP of the product's flops; its threshold is what GROUP
-honest entries could add up to, so an honest product never fails it."""
+"""How many columns share a probe. The check costs 1/GROUP of the product's flops. Its threshold is
+what GROUP honest entries could add up to, so an honest product never fails it."""
 _OWN_ROUNDING = 64
 _INTEGER_PROBES = 2
 
@@ -23,7 +24,7 @@ _INTEGER_PROBES = 2
 def is_product(
     values: Array, slabs: Slabs, precision: Precision, random: np.random.Generator
 ) -> bool:
-    """Whether `values` can be the product of the slabs, as accurately as was promised."""
+    """Check whether `values` can be the product of the slabs, as accurately as was promised."""
     with np.errstate(all="ignore"):
         if values.dtype.kind == "b":
             return _is_boolean_product(values, slabs)
@@ -33,13 +34,13 @@ def is_product(
 
 
 def _is_boolean_product(values: Array, slabs: Slabs) -> bool:
-    """No probe sees through `or`, so the product is computed again."""
+    """Compute the product again, since no probe sees through `or`."""
     counts = sum((a @ b.T for a, b in slabs(np.dtype(np.float64))), np.zeros(values.shape))
     return np.array_equal(counts != 0, values)
 
 
 def _is_integer_product(values: Array, slabs: Slabs, random: np.random.Generator) -> bool:
-    """Modulo 2**64, where arithmetic is exact and an odd multiplier hides no single error."""
+    """Probe modulo 2**64, where arithmetic is exact and an odd multiplier hides no single error."""
     words = np.dtype(np.uint64)
     probes = random.integers(2**64, size=(_INTEGER_PROBES, values.shape[1]), dtype=words) | 1
     wrapped = (values % 2**64 if values.dtype == object else values).astype(words)
@@ -88,7 +89,7 @@ def _grouped(rows: Array) -> Array:
 
 
 def _probed(rows: Array, probe: Array) -> Array:
-    """Each group of rows summed with the probe's weights. A weight of zero also drops NaN."""
+    """Sum each group of rows with the probe's weights. A weight of zero also drops NaN."""
     if not probe.all():
         rows = np.where(probe[:, None] != 0, rows, 0)
     sums: Array = np.einsum("gj,gjk->gk", _grouped(probe), _grouped(rows))
@@ -106,26 +107,25 @@ def _irregular_rows_hold(
     slabs: Callable[[], Iterator[tuple[Array, ...]]],
     tolerance: float,
 ) -> bool:
-    """Rows that no probe can mix with others are computed again."""
+    """Check the rows that no probe can mix with others by computing them again."""
     claimed = values[rows == IRREGULAR]
     if not claimed.size:
         return True
     direct = np.zeros(claimed.shape, widest(values.dtype))
-    norms, terms = [np.zeros(length) for length in claimed.shape], 0
+    (left, right), terms = map(Moments.empty, claimed.shape), 0
     special = np.zeros(claimed.shape, bool)
     for a, b in slabs():
         pair = a[rows == IRREGULAR], b
         direct += pair[0] @ b.T
         finite = [np.isfinite(slab) for slab in pair]
         special |= np.logical_or.outer(~finite[0].all(axis=1), ~finite[1].all(axis=1))
-        for norm, slab, mask in zip(norms, pair, finite, strict=True):
-            np.hypot(norm, np.hypot.reduce(np.where(mask, abs(slab), 0), axis=1), out=norm)
+        left, right = left + Moments.of_finite(pair[0]), right + Moments.of_finite(b)
         terms += a.shape[1]
-    limits, scale = np.finfo(values.dtype), np.outer(*norms)
-    close = abs(claimed - direct) <= tolerance * scale + terms * float(limits.smallest_subnormal)
+    limits, allowed = np.finfo(values.dtype), times_norms(tolerance, left, right)
+    close = abs(claimed - direct) <= allowed + terms * float(limits.smallest_subnormal)
     same = (claimed == direct) | (np.isnan(claimed) & np.isnan(direct))
     # What overflows depends on the order of the terms, and BLAS libraries differ on complex Inf.
-    may_overflow = scale > limits.max
+    may_overflow = allowed > tolerance * float(limits.max)
     alike = (may_overflow | (values.dtype.kind == "c")) & ~np.isfinite(claimed)
     overflowed = may_overflow & ~np.isfinite(claimed + direct)
     return bool(np.where(special, same | alike, close | overflowed).all())

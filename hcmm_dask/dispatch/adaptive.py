@@ -13,7 +13,8 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Collection, Iterator, Mapping
 
 from hcmm_dask.coding.codes import Code, Share
-from hcmm_dask.dispatch.layers import IsAccurate, LayeredPolicy
+from hcmm_dask.dispatch.layer_state import IsAccurate
+from hcmm_dask.dispatch.layers import LayeredPolicy
 from hcmm_dask.dispatch.messages import Decode, Multiply, Work
 from hcmm_dask.dispatch.policy import Estimate, FollowUp, Offer
 from hcmm_dask.dispatch.tally import Tally
@@ -24,7 +25,7 @@ PanelKey = tuple[int, range]
 
 
 class _Waiting:
-    """Shares that nobody has: large before small, then of a worker's own panel or part."""
+    """The shares that nobody has. Large ones go first, then those of a worker's panel or part."""
 
     def __init__(self, tiling: Tiling, estimate: Estimate) -> None:
         self._tiling, self._estimate = tiling, estimate
@@ -75,7 +76,7 @@ class _Waiting:
 
 
 class _WithoutBackup:
-    """Running shares without a backup: the overdue first, then those expected to end last."""
+    """The running shares without a backup. Overdue ones go first, then those that end last."""
 
     def __init__(self) -> None:
         self._ends: dict[Multiply, float] = {}
@@ -116,6 +117,8 @@ class _WithoutBackup:
 
 
 class AdaptivePolicy(LayeredPolicy):
+    """Hands out shares as threads come free, with at most `parity_limit` parity shares a layer."""
+
     def __init__(
         self,
         tiling: Tiling,
@@ -192,7 +195,7 @@ class AdaptivePolicy(LayeredPolicy):
             self._waiting.add(work, again=True)
 
     def _parity_pays(self, copy: Multiply) -> bool:
-        """Whether a parity share is expected to complete the layer sooner than a copy.
+        """Say whether a parity share is expected to complete the layer sooner than a copy.
 
         A copy is cheaper, but with too few idle threads to copy every exposed share it may be
         the wrong one, and then the layer waits for another.
@@ -209,7 +212,7 @@ class AdaptivePolicy(LayeredPolicy):
         return by_parity < self._expected(copy) * (1 + wrong_guess)
 
     def _expected(self, work: Work) -> float:
-        """Seconds, at the reading and computing speeds measured so far."""
+        """Estimate some work's seconds at the reading and computing speeds measured so far."""
         cost, spent, estimated = self._estimate(work), self._spent, self._estimated
         reading = spent.read / estimated.read if estimated.read else 1.0
         computing = spent.compute / estimated.compute if estimated.compute else 1.0
@@ -221,7 +224,7 @@ class AdaptivePolicy(LayeredPolicy):
         return work
 
     def _over_lacking(self, layer: int) -> Share:
-        """A fresh coded share over the smallest rectangle that holds the lacking tiles."""
+        """Make a fresh coded share over the smallest rectangle that holds the lacking tiles."""
         state = self.layers[layer]
         rows = sorted({tile // state.grid.columns for tile in state.lacking})
         columns = sorted({tile % state.grid.columns for tile in state.lacking})

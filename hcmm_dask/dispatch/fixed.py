@@ -12,7 +12,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from hcmm_dask.coding.codes import Code
-from hcmm_dask.dispatch.layers import IsAccurate, LayeredPolicy
+from hcmm_dask.dispatch.layer_state import IsAccurate
+from hcmm_dask.dispatch.layers import LayeredPolicy
 from hcmm_dask.dispatch.messages import Multiply, Work
 from hcmm_dask.dispatch.policy import Deadline, FollowUp, Offer
 from hcmm_dask.planning.tiling import Tiling
@@ -28,6 +29,8 @@ class _Seats:
 
 
 class FixedPolicy(LayeredPolicy):
+    """Gives each thread the shares of its seat, and then those that a lost worker left undone."""
+
     # The profile already allows for slow workers, so only the very late are replaced.
     patience: Deadline | None = Deadline(factor=4)
 
@@ -46,7 +49,7 @@ class FixedPolicy(LayeredPolicy):
         self._seats: dict[str, _Seats] = {}
         self._next_seat = 0
         self._promised = [0] * len(self.layers)
-        """Shares that are under way, or that an available worker has yet to reach."""
+        """For each layer, how many shares are under way or ahead of an available worker."""
         self._under_way: set[Multiply] = set()
         self._issued: list[set[int]] = [set() for _ in self.layers]
         self._arrived: list[set[int]] = [set() for _ in self.layers]
@@ -90,7 +93,7 @@ class FixedPolicy(LayeredPolicy):
         return range(seats.position, len(self.layers) * self._shares_per_seat * len(seats.numbers))
 
     def _step(self, seats: _Seats, step: int) -> tuple[int, int]:
-        """The layer and share index at a step of a worker's itinerary."""
+        """Return the layer and share index at a step of a worker's itinerary."""
         turn, thread = divmod(step, len(seats.numbers))
         layer, repeat = divmod(turn, self._shares_per_seat)
         seat = seats.numbers[thread]
@@ -104,7 +107,7 @@ class FixedPolicy(LayeredPolicy):
             self._short[layer] = None
 
     def _take_over(self) -> Multiply | None:
-        """A share that a layer needs beyond what the available workers will bring."""
+        """Hand out a share that a layer needs beyond what the available workers will bring."""
         while self._short:
             layer = next(iter(self._short))
             if self._promised[layer] < self.layers[layer].shortfall:

@@ -1,44 +1,15 @@
-"""What each layer has and lacks, and the decoding and adding that follow from it."""
+"""The decoding and adding that follow from the shares that have arrived."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Mapping
 
-from hcmm_dask.coding.codes import Code, Grid, Share
+from hcmm_dask.coding.codes import Code, Share
+from hcmm_dask.dispatch.layer_state import IsAccurate, LayerState
 from hcmm_dask.dispatch.messages import Add, Decode, Multiply, Work
 from hcmm_dask.dispatch.policy import FollowUp, Policy
 from hcmm_dask.planning.tiling import Cell, Region, Tiling
-
-IsAccurate = Callable[[int, tuple[Share, ...], tuple[int, ...]], bool]
-"""Whether these coded shares of a layer give its missing tiles within the tolerance."""
-
-
-@dataclass(slots=True)
-class LayerState:
-    grid: Grid
-    lacking: set[int]
-    coded: list[Share] = field(default_factory=list)
-    outstanding: dict[Multiply, None] = field(default_factory=dict)
-    """Shares that were issued and have not come in."""
-    decode: Decode | None = None
-    decoded: int = 0
-    done: bool = False
-
-    @property
-    def open(self) -> bool:
-        """Whether it is still short of shares."""
-        return not self.done and self.decode is None
-
-    @property
-    def shortfall(self) -> int:
-        """Enough shares that decode badly leave a layer one short."""
-        return max(1, len(self.lacking) - len(self.coded)) if self.open else 0
-
-    @property
-    def shares(self) -> int:
-        return self.grid.tiles - len(self.lacking) - self.decoded + len(self.coded)
 
 
 class LayeredPolicy(Policy):
@@ -52,9 +23,8 @@ class LayeredPolicy(Policy):
         resumed: Mapping[int, Collection[int]],
     ) -> None:
         self.tiling, self.code = tiling, code
-        self.layers = [LayerState(x.grid, set(range(x.grid.tiles))) for x in tiling.layers]
+        self.layers = [LayerState(n, x.grid, is_accurate) for n, x in enumerate(tiling.layers)]
         self.tiles_done = self.tiles_decoded = 0
-        self._is_accurate = is_accurate
         self._unfinished = len(self.layers)
         self._parts_in: Counter[Cell] = Counter()
         self._opening = FollowUp()
@@ -84,6 +54,7 @@ class LayeredPolicy(Policy):
         return follow_up
 
     def issue(self, share: Share) -> Multiply:
+        """Note that a share is now awaited, and return the work of computing it."""
         work = Multiply(share)
         self.layers[share.layer].outstanding[work] = None
         return work
@@ -100,10 +71,11 @@ class LayeredPolicy(Policy):
             self._fill(share.layer, [share.index], follow_up)
         if not state.open or len(state.coded) < len(state.lacking):
             return
-        missing = tuple(sorted(state.lacking))
-        coded = tuple(state.coded) if missing else ()
-        if not missing or self._is_accurate(share.layer, coded, missing):
-            state.decode = Decode(share.layer, coded, missing)
+        if state.lacking:
+            state.decode = state.decode_from(state.coded, state.lacking)
+        else:  # the node that would decode a gathered layer also writes it
+            state.decode = Decode(share.layer, (), ())
+        if state.decode is not None:
             follow_up.work_to_do.append(state.decode)
             # A tile that goes straight to the output may yet beat the decode, so it runs on.
             if self.tiling.gathered:
@@ -111,7 +83,7 @@ class LayeredPolicy(Policy):
                 state.outstanding = {}
 
     def _fill(self, layer: int, tiles: Collection[int], follow_up: FollowUp) -> None:
-        """These tiles are now in the output's cells."""
+        """Note that these tiles are now in the output's cells."""
         state, geometry = self.layers[layer], self.tiling.layers[layer]
         self.tiles_done += len(tiles)
         if self.tiling.summands:
@@ -126,7 +98,9 @@ class LayeredPolicy(Policy):
             state.outstanding = {}
 
     def _part_arrived(self, region: Region, part: int, follow_up: FollowUp) -> None:
-        for cell, _ in self.tiling.contributions(region, part):
+        """Add up the cells for which this was the last partial result."""
+        written = self.tiling.results(region, part)
+        for cell in (cell for own, _ in written for cell in self.tiling.result.cells(own)):
             self._parts_in[cell] += 1
             if self._parts_in[cell] == self.tiling.summands:
                 follow_up.work_to_do.append(Add(cell))

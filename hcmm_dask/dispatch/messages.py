@@ -17,33 +17,6 @@ class Multiply:
 
 
 @dataclass(frozen=True, slots=True)
-class Load(Multiply):
-    """Read or encode a share and keep it in a worker's memory, or with `drop` let go of it."""
-
-    worker: str
-    drop: bool = False
-
-
-@dataclass(frozen=True, slots=True)
-class Detour:
-    """Shares that together stand in for some tiles in a transposed product."""
-
-    number: int
-    tiles: frozenset[int]
-    decode: Decode
-
-
-@dataclass(frozen=True, slots=True)
-class Apply(Multiply):
-    """Multiply a share by a thin matrix. Unless it is `held`, it is read from storage."""
-
-    worker: str
-    product: int
-    held: bool = True
-    detour: Detour | None = None
-
-
-@dataclass(frozen=True, slots=True)
 class Decode:
     """Recover a layer's missing tiles from coded shares and from its other tiles."""
 
@@ -54,7 +27,7 @@ class Decode:
 
 @dataclass(frozen=True, slots=True)
 class Add:
-    """Sum a cell over the parts of the inner dimension, or merge its selections."""
+    """Sum a cell over the parts of the inner dimension, or merge its other partial results."""
 
     cell: Cell
 
@@ -108,6 +81,8 @@ Work = Multiply | Decode | Add | Audit | Inspect | Verify | Survey | Unpack | Pi
 
 @dataclass(frozen=True, slots=True)
 class NewWorker:
+    """A worker as the coordinator first hears of it."""
+
     name: str
     threads: int = 1
     slowness: float = 1.0
@@ -116,6 +91,8 @@ class NewWorker:
 
 @dataclass(frozen=True, slots=True)
 class Joined:
+    """These workers can now be given work."""
+
     workers: tuple[NewWorker, ...]
 
 
@@ -128,15 +105,19 @@ class Left:
 
 @dataclass(frozen=True, slots=True)
 class Finished:
+    """An attempt has delivered its result."""
+
     attempt: int
     spent: Cost
     """The seconds that it really took."""
     passed: bool = True
-    """An audit's verdict."""
+    """Whether an audit found the work right."""
 
 
 @dataclass(frozen=True, slots=True)
 class Failed:
+    """An attempt has ended without a result."""
+
     attempt: int
     reason: str
     blames_data: bool = False
@@ -144,8 +125,6 @@ class Failed:
     """Whether the worker would fail at any other work too, and for good."""
     lost: bool = False
     """Whether it is only that no answer came, which says nothing of the work."""
-    out_of_memory: bool = False
-    """Whether the task raised `MemoryError`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -158,7 +137,7 @@ Event = Joined | Left | Finished | Failed | Tick
 
 @dataclass(frozen=True, slots=True)
 class Start:
-    """A worker runs its attempts in the order of their numbers, one a thread at a time."""
+    """Begin an attempt. A worker runs its attempts in the order of their numbers."""
 
     attempt: int
     worker: str
@@ -169,9 +148,11 @@ class Start:
 
 @dataclass(frozen=True, slots=True)
 class Stop:
+    """Release an attempt that is no longer wanted."""
+
     attempt: int
     started: float
-    """Infinite if it never did."""
+    """When it began to run, which is infinite if it never did."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -183,6 +164,8 @@ class Keep:
 
 @dataclass(frozen=True, slots=True)
 class GiveUp:
+    """End the run, since some work fails on every worker that tries it."""
+
     reason: str
     blames_data: bool
 

@@ -15,7 +15,7 @@ from hcmm_dask.planning.problem import FIXED_SCHEMES
 def policy_for(
     plan: ExecutionPlan, estimate: Estimate, resumed: Mapping[int, Collection[int]]
 ) -> LayeredPolicy:
-    """`resumed` gives the finished tiles of each layer that has any."""
+    """Make the policy of a plan. `resumed` gives the finished tiles of each layer that has any."""
     common = plan.tiling, plan.code, plan.is_accurate, resumed
     if plan.scheme in FIXED_SCHEMES:
         seats = plan.resources.lanes

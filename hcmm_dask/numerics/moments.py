@@ -1,177 +1,180 @@
-"""Covariance, correlation and cosine as dot products, of rows that are centred and scaled as read.
-
-Centring comes before multiplying, since Σab − n·ā·b̄ loses the digits that the means have in common.
-"""
+"""The mean and the norm of each row of a matrix, accurate at any scale that float64 holds."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Iterable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from hcmm_dask.numerics.buffers import Array, Buffers
-from hcmm_dask.numerics.precision import DType
-
-MeasureName = Literal["dot", "covariance", "correlation", "cosine"]
+from hcmm_dask.numerics.buffers import Array
 
 _BLOCK_ENTRIES = 2**16  # their float64 copy stays in cache
-_SAFE_NORMS = 1e-140, 1e140  # beyond these, squares underflow or overflow
-_SAFE_IN_FLOAT32 = 1e-30, 1e30
-_NEGLIGIBLE_SHIFT = 1e-4  # of a row's spread; it enters a product squared
+# As in BLAS's nrm2, a row beyond 2**±300 is first brought within that range by a power of two.
+_SAFE_EXPONENT = 300
+_SAFE_NORMS = 1e-100, 1e100
 
 
 class Moments(NamedTuple):
-    """Of each row: how many values it has, their mean, and the norm of what is left without it."""
+    """For each row: how many values it has, their mean, and their norm without that mean."""
 
     size: Array
     mean: Array
     norm: Array
+    exponent: Array
+    """`mean` and `norm` are in units of 2**exponent, which is 1 for all but extreme rows."""
+
+    @classmethod
+    def of(cls, slab: Any, *, centred: bool = False, skipna: bool = False) -> Moments:
+        """Measure a dense or sparse slab. Unless it is `centred`, the mean counts as 0."""
+        if not isinstance(slab, np.ndarray):
+            return _of_sparse(slab.tocsr(), centred)
+        height, depth = slab.shape
+        # In column order, a block of a few whole rows would be all over memory.
+        step = max(_BLOCK_ENTRIES // max(depth, 1), 256 if slab.strides[0] < slab.strides[1] else 1)
+        return cls.concatenated(
+            _of_dense(slab[start : start + step], centred, skipna)
+            for start in range(0, height, step)
+        )
+
+    @classmethod
+    def of_finite(cls, slab: Any) -> Moments:
+        """Measure the magnitudes in a real or complex slab, leaving out NaN and Inf."""
+        if slab.dtype.kind != "c" and np.isfinite((moments := cls.of(slab)).norm).all():
+            return moments
+        magnitudes = abs(slab)
+        values = magnitudes if isinstance(slab, np.ndarray) else magnitudes.data
+        values[~np.isfinite(values)] = 0
+        return cls.of(magnitudes)
+
+    @classmethod
+    def empty(cls, rows: int) -> Moments:
+        """Return the moments of rows without values, to which others can be added."""
+        return cls(np.zeros(rows), np.zeros(rows), np.zeros(rows), np.zeros(rows, np.int16))
+
+    @classmethod
+    def concatenated(cls, bands: Iterable[Moments]) -> Moments:
+        """Join the moments of consecutive bands of rows."""
+        return cls(*map(np.concatenate, zip(*bands, strict=True)))
 
     def __add__(self, other: Moments) -> Moments:  # type: ignore[override]
-        """Over both stretches of the same rows (Chan, Golub and LeVeque, 1979)."""
-        size = self.size + other.size
-        weight = other.size / np.maximum(size, 1)
+        """Merge two stretches of the same rows (Chan, Golub and LeVeque, 1979)."""
+        if not self.size.any():
+            return other
+        ours, theirs = self._aligned_with(other), other._aligned_with(self)
+        size = ours.size + theirs.size
+        weight = theirs.size / np.maximum(size, 1)
         with np.errstate(all="ignore"):
-            step = other.mean - self.mean
-            between = step * np.sqrt(self.size * weight)
-            norm = np.hypot(np.hypot(self.norm, other.norm), between)
-            return Moments(size, self.mean + step * weight, norm)
+            step = theirs.mean - ours.mean
+            between = step * np.sqrt(ours.size * weight)
+            norm = np.hypot(np.hypot(ours.norm, theirs.norm), between)
+            return Moments(size, ours.mean + step * weight, norm, ours.exponent)
 
     def of_rows(self, rows: slice) -> Moments:
         return Moments(*(values[rows] for values in self))
 
+    def _aligned_with(self, other: Moments) -> Moments:
+        """Convert to the larger of both units. A row of zeros takes the other's."""
+        if np.array_equal(self.exponent, other.exponent):
+            return self
+        lowest = np.minimum(self.exponent, other.exponent)
+        ours, theirs = (
+            np.where((one.mean == 0) & (one.norm == 0), lowest, one.exponent)
+            for one in (self, other)
+        )
+        exponent = np.maximum(ours, theirs)
+        mean, norm = (np.ldexp(x, self.exponent - exponent) for x in (self.mean, self.norm))
+        return Moments(self.size, mean, norm, exponent)
 
-@dataclass(frozen=True)
-class Measure:
-    name: MeasureName = "dot"
-    skipna: bool = False
 
-    @property
-    def centred(self) -> bool:
-        return self.name in ("covariance", "correlation")
+def times_norms(factor: Array | float, left: Moments, right: Moments, count: int = 1) -> Array:
+    """Return factor·‖aᵢ‖·‖bⱼ‖ for the entries of `count` products, one below the other.
 
-    @property
-    def pairwise(self) -> bool:
-        """Whether each entry is over the positions at which neither of its rows has a gap."""
-        return self.centred and self.skipna
+    Only the result can overflow or underflow, and no step on the way to it.
+    """
 
-    @property
-    def fills_gaps(self) -> bool:
-        """Whether NaN is read as 0."""
-        return self.skipna and not self.centred
+    def outer(function: np.ufunc, rows: Array, columns: Array) -> Array:
+        pairs: Array = function(rows.reshape(count, -1, 1), columns.reshape(count, 1, -1))
+        return pairs.reshape(len(rows), -1)
 
-    def moments(self, slab: Any) -> Moments:
-        """Without centring, the mean counts as 0."""
-        if not isinstance(slab, np.ndarray):
-            return _sparse_moments(slab.tocsr(), self.centred)
-        height, depth = slab.shape
-        if slab.strides[0] < slab.strides[1]:  # then a block of whole rows would be all over memory
-            step = max(_BLOCK_ENTRIES // max(depth, 1), 256)
-        else:
-            step = max(_BLOCK_ENTRIES // max(depth, 1), 1)
-        blocks = [self._moments(slab[start : start + step]) for start in range(0, height, step)]
-        return Moments(*map(np.concatenate, zip(*blocks, strict=True)))
+    with np.errstate(all="ignore"):
+        values: Array = factor * outer(np.multiply, left.norm, right.norm)
+        if left.exponent.any() or right.exponent.any():
+            values = np.ldexp(values, outer(np.add, left.exponent, right.exponent))
+    return values
 
-    def divisors(self, moments: Moments) -> Array:
-        """NaN for a row whose entries of the product are all NaN."""
-        norm = moments.norm
-        if self.name == "covariance":
-            usual = np.sqrt(np.where(moments.size > 1, moments.size - 1, np.nan))
-            divisors = np.ones(len(norm)) if self.pairwise else usual
-        else:
-            divisors = np.where(norm == 0, np.nan if self.centred else 1, norm)
-        return np.where(np.isfinite(norm) & np.isfinite(moments.mean), divisors, np.nan)
 
-    def standardised(
-        self, slab: Any, moments: Moments, dtype: DType, buffers: Buffers, name: Hashable
-    ) -> Any:
-        """A slab in `dtype`, which may be narrower than it was read in."""
-        divisors = self.divisors(moments)
-        if not isinstance(slab, np.ndarray):
-            return _sparse_standardised(slab, moments, divisors).astype(dtype, copy=False)
-        out = buffers.take_like(name, slab.shape, slab, dtype)
-        low, high = _SAFE_IN_FLOAT32
-        extreme = ((divisors < low) | (divisors > high) | (moments.norm > high)).any()
-        working = np.dtype(np.float64) if extreme else slab.dtype
-        values = out if working == dtype else buffers.take_like("wide", slab.shape, slab, working)
-        with np.errstate(all="ignore"):
-            if self.centred:
-                shift = moments.mean.astype(working)
-                slab = np.subtract(slab, shift[:, None], out=values)
-                rest = moments.mean - shift
-                if (abs(rest) * np.sqrt(moments.size) > _NEGLIGIBLE_SHIFT * moments.norm).any():
-                    slab -= rest.astype(working)[:, None]
-            return np.divide(slab, divisors.astype(working)[:, None], out=out)
+def safe_exponents(peaks: Array) -> Array:
+    """Choose units in which values up to these magnitudes can be squared and summed."""
+    exponents = np.frexp(peaks)[1]
+    shifts: Array = 2 * _SAFE_EXPONENT * np.sign(exponents) * (abs(exponents) > _SAFE_EXPONENT)
+    return shifts.astype(np.int16)
 
-    def offsets(self, moments: Moments, *, sparse: bool) -> Array:
-        """The mean that `standardised` leaves in each row, so that a sparse one stays sparse."""
-        left_in = np.where(_is_mostly_mean(moments), 0, moments.mean) if sparse else 0
-        offsets: Array = left_in / self.divisors(moments)
-        return offsets
 
-    def _moments(self, block: Array) -> Moments:
-        values = block.astype(np.float64)
-        size, mean = np.full(len(values), float(values.shape[1])), np.zeros(len(values))
-        if not self.centred:
-            return Moments(size, mean, _norms(values))
-        gaps = np.isnan(values) if self.pairwise else np.zeros((len(values), 1), bool)
-        first = values[np.arange(len(values)), gaps.argmin(axis=1)]
-        size -= gaps.sum(axis=1)
-        first[size == 0] = 0
-        with np.errstate(all="ignore"):
+def _of_dense(block: Array, centred: bool, skipna: bool) -> Moments:
+    moments = _unscaled(block.astype(np.float64), centred, skipna)
+    if block.itemsize < 8 or block.dtype.kind != "f":  # float64 holds the squares of these
+        return moments
+    low, high = _SAFE_NORMS
+    suspects = np.flatnonzero(~((moments.norm > low) & (moments.norm < high)))
+    exponents = safe_exponents(np.fmax.reduce(abs(block[suspects]), axis=1, initial=0))
+    if exponents.any():
+        rows, exponents = suspects[exponents != 0], exponents[exponents != 0]
+        scaled = _unscaled(np.ldexp(block[rows], -exponents[:, None]), centred, skipna)
+        moments.mean[rows], moments.norm[rows] = scaled.mean, scaled.norm
+        moments.exponent[rows] = exponents
+    return moments
+
+
+def _unscaled(values: Array, centred: bool, skipna: bool) -> Moments:
+    """Measure float64 values as they are, and overwrite them."""
+    size, mean, norm, exponent = Moments.empty(len(values))
+    size += values.shape[1]
+    with np.errstate(all="ignore"):
+        if centred:
+            gaps = np.isnan(values) if skipna else np.zeros((len(values), 1), bool)
+            first = values[np.arange(len(values)), gaps.argmin(axis=1)]
+            size -= gaps.sum(axis=1)
+            first[size == 0] = 0
             values -= first[:, None]  # so that a constant row has a norm of exactly 0
             if has_gaps := gaps.any():
                 values[gaps] = 0
-            mean = values.sum(axis=1) / np.maximum(size, 1)
-            values -= mean[:, None]
+            rest = values.sum(axis=1) / np.maximum(size, 1)
+            values -= rest[:, None]
             if has_gaps:
                 values[gaps] = 0
-            return Moments(size, first + mean, _norms(values))
+            mean = first + rest
+        norm = np.sqrt(np.einsum("ij,ij->i", values, values))
+    return Moments(size, mean, norm, exponent)
 
 
-def _norms(values: Array) -> Array:
-    with np.errstate(all="ignore"):
-        norms: Array = np.sqrt(np.einsum("ij,ij->i", values, values))
-        if (unsafe := (norms < _SAFE_NORMS[0]) | (norms > _SAFE_NORMS[1])).any():
-            peaks = abs(values[unsafe]).max(axis=1, keepdims=True)
-            scaled = values[unsafe] / np.where(peaks == 0, 1, peaks)
-            norms[unsafe] = peaks[:, 0] * np.linalg.norm(scaled, axis=1)
-    return norms
-
-
-def _sparse_moments(slab: Any, centred: bool) -> Moments:
-    """Those of the stored entries, merged with those of the zeros."""
+def _of_sparse(slab: Any, centred: bool) -> Moments:
+    """Merge the moments of the stored entries with those of the zeros."""
     height, depth = slab.shape
     stored, values = np.diff(slab.indptr), slab.data.astype(np.float64)
     rows, filled = np.repeat(np.arange(height), stored), stored > 0
-    starts, mean, peak = slab.indptr[:-1][filled], np.zeros(height), np.zeros(height)
+    starts, mean, peaks = slab.indptr[:-1][filled], np.zeros(height), np.zeros(height)
     with np.errstate(all="ignore"):
+        peaks[filled] = np.fmax.reduceat(abs(values), starts)
+        if (exponent := safe_exponents(peaks)).any():
+            values = np.ldexp(values, -exponent[rows])
         if centred:
             mean[filled] = values[starts]
             mean += np.bincount(rows, values - mean[rows], height) / np.maximum(stored, 1)
             values -= mean[rows]
-        peak[filled] = np.maximum.reduceat(abs(values), starts)
-        values /= np.where(peak == 0, 1, peak)[rows]
-        norm = peak * np.sqrt(np.bincount(rows, values * values, height))
-    zeros = np.zeros(height)
-    return Moments(stored.astype(float), mean, norm) + Moments(depth - stored + zeros, zeros, zeros)
+        norm = np.sqrt(np.bincount(rows, values * values, height))
+    zeros = Moments(depth - stored.astype(float), np.zeros(height), np.zeros(height), exponent)
+    return Moments(stored.astype(float), mean, norm, exponent) + zeros
 
 
-def _is_mostly_mean(moments: Moments) -> Array:
-    """Such a row is over half full, so centring it at most doubles its entries."""
-    mostly: Array = abs(moments.mean) * np.sqrt(moments.size) > moments.norm
-    return mostly
+# These two stay only until options.py takes `MeasureName` from `ops.choice`.
+MeasureName = Literal["dot", "covariance", "correlation", "cosine"]
 
 
-def _sparse_standardised(slab: Any, moments: Moments, divisors: Array) -> Any:
-    from scipy.sparse import csr_array
+class Measure(NamedTuple):
+    name: MeasureName
+    skipna: bool
 
-    slab, depth = slab.tocsr().astype(np.float64), slab.shape[1]
-    if (full := _is_mostly_mean(moments)).any():
-        means = np.repeat(moments.mean[full], depth), np.tile(np.arange(depth), full.sum())
-        slab = slab - csr_array((*means, np.append(0, np.cumsum(full * depth))), slab.shape)
-    with np.errstate(all="ignore"):
-        slab.data /= np.repeat(divisors, np.diff(slab.indptr))
-    return slab
+    @property
+    def fills_gaps(self) -> bool:
+        return self.skipna and self.name in ("dot", "cosine")

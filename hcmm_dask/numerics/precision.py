@@ -16,7 +16,7 @@ DType = np.dtype[Any]
 _DEFAULT_TOLERANCES = {16: 2e-3, 32: 1e-4, 64: 1e-12}
 # Rounding in a plain product, in units of eps·‖a‖·‖b‖: typical, and on the worst data.
 _TYPICAL_ROUNDING = 16
-_WORST_ROUNDING = 256
+WORST_ROUNDING = 256
 # A layer that is always decoded must leave its code this much room before float32 will do.
 _ROOM_FOR_DECODING = 100
 
@@ -78,7 +78,7 @@ def choose_precision(
         return Precision(result, _exact_slab_dtype(a, b), coded, tolerance, exact=True)
     tolerance = _checked_tolerance(tolerance, result)
     single = np.dtype(np.complex64 if result.kind == "c" else np.float32)
-    needed = _WORST_ROUNDING * epsilon(single) * (_ROOM_FOR_DECODING if always_decoded else 1)
+    needed = WORST_ROUNDING * epsilon(single) * (_ROOM_FOR_DECODING if always_decoded else 1)
     working = (
         single if result.itemsize <= single.itemsize and tolerance >= needed else widest(result)
     )

@@ -19,12 +19,14 @@ from hcmm_dask.numerics.sums import LONGEST_RUN, FloatSum, IntegerSum, add_parti
 # BLAS does a term in about this part of the time that SciPy takes, with one or two sparse sides.
 BLAS_PAYS_FROM = {1: 0.1, 2: 0.005}
 DENSE_ENTRIES = 2**21
-"""The most of a slab that is dense at a time."""
+"""The most entries of a slab that are dense at a time."""
 _LONGEST_SINGLE_RUN = 256  # SciPy adds a row's terms one after another, and float32 would drift
 _WORTH_A_CALL = 10_000  # stored entries
 
 
 class SparseSum:
+    """A running sum of slab products through SciPy, or through BLAS where they are nearly full."""
+
     def __init__(self, shape: tuple[int, int], precision: Precision, buffers: Buffers) -> None:
         self._shape, self._precision, self._buffers = shape, precision, buffers
         self._dense: FloatSum | IntegerSum | None = None
@@ -41,6 +43,8 @@ class SparseSum:
                 return self._add_as_dense(a, b)
             self._bound += bound
             return self._accumulate(_product(a.astype(np.int64), b.astype(np.int64)))
+        left = a.astype(self._precision.slab, copy=False)  # summed duplicates may come wider
+        a, b = left, left if a is b else b.astype(self._precision.slab, copy=False)
         if full and all(np.isfinite(_values(side)).all() for side in (a, b)):
             return self._add_as_dense(a, b)
         terms = min(map(_fullest_row, sparse))
@@ -107,7 +111,7 @@ def _product(a: Any, b: Any) -> Array:
 
 
 def _by_dense(sparse: Any, dense: Array) -> Array:
-    """`dense @ sparse.T`. SciPy would transpose `dense` first, which may be most of the work."""
+    """Compute `dense @ sparse.T` without SciPy's transposed copy, which may be most of the work."""
     if dense.strides[1] == dense.itemsize and _WORTH_A_CALL <= sparse.nnz <= 4 * dense.shape[1]:
         sparse, values = sparse.tocsr(), np.empty((len(dense), sparse.shape[0]), dense.dtype)
         for row, out in zip(dense, values, strict=True):

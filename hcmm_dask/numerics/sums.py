@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -19,6 +20,16 @@ _LARGEST_EXACT = {np.dtype(np.float32): 2**24, np.dtype(np.float64): 2**53}
 _LIMB_BITS = 19  # products of two limbs, summed over the longest run, stay below 2**53
 _FEW_PARTS = 8  # adding so many rounds less than the product of each did
 _MIRROR_BLOCK = 128  # a block and its transpose both stay in the first-level caches
+
+
+class Accumulator(Protocol):
+    """Turns a stream of slabs into a tile."""
+
+    def add(self, a: Any, b: Any) -> None:
+        """Take in matching slabs of A and of B's transpose."""
+
+    def total(self) -> Array:
+        """Return the tile, once every slab is in."""
 
 
 class _Run:

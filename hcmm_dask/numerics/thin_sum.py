@@ -8,10 +8,9 @@ import numpy as np
 
 from hcmm_dask.numerics.buffers import Array, Buffers
 from hcmm_dask.numerics.convert import converted
-from hcmm_dask.numerics.kernels import Accumulator
 from hcmm_dask.numerics.precision import DType, Precision
 from hcmm_dask.numerics.sparse_sums import SparseSum
-from hcmm_dask.numerics.sums import FloatSum, IntegerSum
+from hcmm_dask.numerics.sums import Accumulator, FloatSum, IntegerSum
 
 
 class ThinSum:

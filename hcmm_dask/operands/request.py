@@ -10,35 +10,35 @@ from functools import cached_property
 from typing import Any
 
 import dask
-import numpy as np
 
-from hcmm_dask.errors import InputError, warn
-from hcmm_dask.numerics.kernels import Kernel, PairwiseKernel, SparseKernel
-from hcmm_dask.numerics.moments import Measure
+from hcmm_dask.errors import InputError, option, warn
 from hcmm_dask.numerics.precision import DType, Precision, choose_precision
 from hcmm_dask.operands.contraction import Contraction, contract
+from hcmm_dask.operands.layout import lengths, stored_layout
 from hcmm_dask.operands.opening import open_operands
 from hcmm_dask.operands.unpacked import Unpacked
+from hcmm_dask.ops.choice import choose_operation
+from hcmm_dask.ops.operation import Operands, Operation
 from hcmm_dask.options import Chunks, Options
-from hcmm_dask.output.metadata import INDEX, PRODUCT, Labels, labels_digest
+from hcmm_dask.output.metadata import PRODUCT, Labels, labels_digest
 from hcmm_dask.planning.axis import Shape
-from hcmm_dask.planning.grid import LARGEST_TILE
+from hcmm_dask.planning.candidate import LARGEST_BLOCK
+from hcmm_dask.planning.operation import Traits
 from hcmm_dask.planning.planner import Strategy
 from hcmm_dask.planning.problem import Problem, StoredLayout
-from hcmm_dask.sources.raw import GAP_BYTES
 from hcmm_dask.sources.source import Side
-from hcmm_dask.sources.sparse import sparse_bytes
 from hcmm_dask.storage.locations import Location
 from hcmm_dask.storage.threads import thread_map
 
-RANK = "rank"
-"""The last dimension of a result of `top_k`."""
 _SOME_FOLDER = Location("/")  # a copy's layout is the same in any
 
 
 @dataclass(frozen=True)
 class Request:
+    """The operands, the operation and the result of one call, and its problem for the planner."""
+
     contraction: Contraction
+    operation: Operation
     problem: Problem
     strategy: Strategy
     options: Options
@@ -46,11 +46,11 @@ class Request:
     """The files and stores that it reads."""
     result: Labels
     chunks: Shape | None
-    """Of the result, if the user chose them."""
+    """The chunks of the result, if the user chose them."""
 
     @classmethod
     def open(cls, a: object, b: object, options: Options) -> Request:
-        """Reads metadata and nothing else."""
+        """Open the operands and check the options. This reads metadata and nothing else."""
         left, right = open_operands(a, b, options.storage_options)
         contraction = contract(
             left,
@@ -59,22 +59,26 @@ class Request:
             transpose_a=options.transpose_a,
             transpose_b=options.transpose_b,
             batch=options.batch,
-            reserved=(PRODUCT, INDEX, RANK) if options.top_k else (PRODUCT,),
+            reserved=_reserved_names(choose_operation(options).traits),
         )
-        _require_sense(contraction, options)
-        result = _result(contraction, options.top_k)
+        operation = _operation(contraction, options)
+        result = _result(contraction, operation.traits)
         chunks = _output_chunks(result, options.chunks)
         strategy = Strategy(
             options.scheme, options.code, options.profile, options.losses, options.history.model
         )
-        problem = _problem(contraction, options, chunks, strategy.always_decoded)
+        problem = _problem(contraction, operation, options, chunks, strategy.always_decoded)
         if not problem.codable and (strategy.always_decoded or strategy.profile):
-            warn(_NO_CODE)
+            _warn_of_no_code()
             strategy = Strategy("uncoded", speeds=strategy.speeds)
-            problem = _problem(contraction, options, chunks, always_decoded=False)
-        return cls(
-            contraction, problem, strategy, options, left.places + right.places, result, chunks
-        )
+            problem = _problem(contraction, operation, options, chunks, always_decoded=False)
+        places = left.places + right.places
+        return cls(contraction, operation, problem, strategy, options, places, result, chunks)
+
+    @property
+    def dtypes(self) -> dict[str, DType]:
+        """The name and dtype of each array of the result."""
+        return {PRODUCT: self.problem.precision.result, **dict(self.operation.traits.extras)}
 
     @property
     def names(self) -> tuple[str, str]:
@@ -87,13 +91,14 @@ class Request:
         names = "scheme", "code", "profile", "transpose_a", "transpose_b", "dim", "skipna", "verify"
         settings = {name: getattr(options, name) for name in names}
         # Only where they are given, so that what a release without them stored is up to date.
-        for name in ("batch", "measure", "top_k", "chunks", "compress"):
+        for name in ("batch", "chunks", "compress"):
             if (value := getattr(options, name)) != getattr(Options, name):
                 settings[name] = self.chunks if name == "chunks" else value
+        settings |= self.operation.settings
         return settings | {"dtype": precision.result.name, "tolerance": precision.tolerance}
 
     def fingerprint(self) -> str:
-        """Differs whenever an input or a setting does. It looks at storage anew each time."""
+        """Return a hash that changes with any input or setting. It looks at storage each time."""
         sides = self.contraction.left, self.contraction.right
         sources = {side.source: None for side in sides}
         each = thread_map if all(source.remote for source in sources) else map
@@ -104,7 +109,7 @@ class Request:
         return hashlib.sha256(text.encode()).hexdigest()
 
     def unpacked(self, problem: Problem, folder: Location) -> Request:
-        """Reading the copies that a plan's `problem` counts on, which are yet to be written."""
+        """Return the request that reads the copies, yet to be written, of a plan's `problem`."""
         left, right = self.contraction.left, self.contraction.right
         if problem.left.packed:
             left = replace(left, source=Unpacked(left.source, folder, "a"))
@@ -118,43 +123,35 @@ class Request:
             side.source.close()
 
 
-_NO_CODE = (
-    "A code cannot protect top_k, a sparse operand, a covariance or correlation with skipna, or "
-    "chunks that span a batch, so copies do; leave out scheme=, code= and profile="
-)
-
-
-def _require_sense(contraction: Contraction, options: Options) -> None:
-    left, right = contraction.left, contraction.right
-    dtypes = [left.source.dtype, right.source.dtype, options.dtype or left.source.dtype]
-    asked = (
-        "top_k" if options.top_k else options.measure != "dot" and f"measure={options.measure!r}"
+def _warn_of_no_code() -> None:
+    warn(
+        f"A code cannot protect {option('top_k')}, a sparse operand, a covariance or correlation "
+        f"with {option('skipna')}, or chunks that span a batch, so copies do; leave out "
+        f"{option('scheme', ...)}, {option('code', ...)} and {option('profile', ...)}"
     )
-    if asked and any(dtype.kind == "c" for dtype in dtypes):
-        raise InputError(
-            f"{asked} needs real numbers, and these are complex; take their magnitudes"
-        )
-    if options.measure_of.centred and 0 in _lengths(left, left.inner):
-        raise InputError(
-            f"measure={options.measure!r} needs a mean, and the summed length is 0; give data"
-        )
-    candidates = math.prod(_lengths(right, right.outer[contraction.batch :]))
-    if options.top_k and len(right.outer) == contraction.batch:
-        raise InputError(
-            "top_k chooses among B's columns, and B has no dimension left for them; swap A and B"
-        )
-    if options.top_k and options.top_k > candidates:
-        raise InputError(
-            f"top_k is {options.top_k:,}, but each row has only {candidates:,} entries; lower it"
-        )
 
 
-def _result(contraction: Contraction, top_k: int | None) -> Labels:
-    """With `top_k`, B's coordinates stay beside the result, for its index to look up."""
-    if not top_k:
-        return Labels(contraction.dims, contraction.shape, contraction.coordinates)
-    rows = len(contraction.left.outer)
-    dims, shape = (*contraction.dims[:rows], RANK), (*contraction.shape[:rows], top_k)
+def _reserved_names(traits: Traits) -> tuple[str, ...]:
+    """List the names that the result uses, so that no dimension or coordinate may."""
+    names = PRODUCT, *(name for name, _ in traits.extras)
+    return (*names, traits.reduction.name) if traits.reduction else names
+
+
+def _operation(contraction: Contraction, options: Options) -> Operation:
+    left, right = contraction.left, contraction.right
+    sparse = left.source.density is not None or right.source.density is not None
+    operation = choose_operation(options, sparse=sparse, batched=contraction.batch > 0)
+    dtypes = left.source.dtype, right.source.dtype, options.dtype or left.source.dtype
+    columns = lengths(right, right.outer[contraction.batch :])
+    operation.require_valid(Operands(dtypes, lengths(left, left.inner), columns))
+    return operation
+
+
+def _result(contraction: Contraction, traits: Traits) -> Labels:
+    """Label the result. Where rows are reduced, B's coordinates stay beside it to be looked up."""
+    dims, shape, rows = contraction.dims, contraction.shape, len(contraction.left.outer)
+    if reduction := traits.reduction:
+        dims, shape = (*dims[:rows], reduction.name), (*shape[:rows], reduction.length)
     return Labels(dims, shape, contraction.coordinates)
 
 
@@ -164,104 +161,67 @@ def _output_chunks(result: Labels, given: Chunks | None) -> Shape | None:
     if isinstance(given, dict):
         if unknown := given.keys() - set(result.dims):
             raise InputError(
-                f"chunks names {min(unknown)!r}; choose from the product's dimensions {result.dims}"
+                f"{option('chunks')} names {min(unknown)!r}; choose from the product's dimensions "
+                f"{result.dims}"
             )
         given = tuple(given.get(dim, -1) for dim in result.dims)
-    lengths = (given,) * len(result.shape) if isinstance(given, int) else given
-    if len(lengths) != len(result.shape):
+    steps = (given,) * len(result.shape) if isinstance(given, int) else given
+    if len(steps) != len(result.shape):
         raise InputError(
-            f"chunks is {given}, but the product has shape {result.shape}; give a length for "
-            "each dimension"
+            f"{option('chunks')} is {given}, but the product has shape {result.shape}; give a "
+            "length for each dimension"
         )
     return tuple(
         max(1, size if length < 0 else min(length, size))
-        for length, size in zip(lengths, result.shape, strict=True)
+        for length, size in zip(steps, result.shape, strict=True)
     )
 
 
 def _problem(
-    contraction: Contraction, options: Options, chunks: Shape | None, always_decoded: bool
+    contraction: Contraction,
+    operation: Operation,
+    options: Options,
+    chunks: Shape | None,
+    always_decoded: bool,
 ) -> Problem:
-    left, right, measure = contraction.left, contraction.right, options.measure_of
-    precision = _precision(left.source.dtype, right.source.dtype, options, always_decoded)
-    kernel = Kernel()
-    if measure.pairwise:
-        kernel = PairwiseKernel(measure.name == "correlation")
-    elif left.source.density is not None or right.source.density is not None:
-        kernel = SparseKernel()
+    def choose(a: DType, b: DType) -> Precision:
+        return choose_precision(
+            a, b, dtype=options.dtype, tolerance=options.tolerance, always_decoded=always_decoded
+        )
+
+    left, right, traits = contraction.left, contraction.right, operation.traits
+    precision = operation.precision(left.source.dtype, right.source.dtype, choose)
     # An audit takes no worker's word, and a copy would be one.
     may_unpack = dask.config.get("hcmm.unpack", True) and not options.verify
 
     def layout(side: Side) -> StoredLayout:
-        stored = _stored(side, precision, kernel, measure)
+        stored = stored_layout(side, traits, precision.slab)
         if not (may_unpack and stored.cacheable):
             return stored
         copy = replace(side, source=Unpacked(side.source, _SOME_FOLDER))
-        return replace(stored, plain=_stored(copy, precision, kernel, measure))
+        return replace(stored, plain=stored_layout(copy, traits, precision.slab))
 
     rows, columns = layout(left), layout(right)
     if chunks is not None:
         split = len(left.outer)
-        own = (1,) * (len(right.outer) - contraction.batch) if options.top_k else chunks[split:]
+        own = (1,) * (len(right.outer) - contraction.batch) if traits.reduction else chunks[split:]
         rows, columns = (
             replace(rows, unit=chunks[:split]),
             replace(columns, unit=chunks[: contraction.batch] + own),
         )
-    symmetric = contraction.symmetric
+    symmetric = contraction.symmetric and traits.commutative
     if symmetric and rows.unit and columns.unit:  # a mirrored cell must hold whole chunks too
         unit = tuple(map(math.lcm, rows.unit, columns.unit))
-        if symmetric := math.prod(map(min, unit, rows.outer)) ** 2 <= LARGEST_TILE:
+        if symmetric := math.prod(map(min, unit, rows.outer)) ** 2 <= LARGEST_BLOCK:
             rows = columns = replace(rows, unit=unit)
     return Problem(
         rows,
         columns,
-        _lengths(left, left.inner),
+        lengths(left, left.inner),
         precision,
         symmetric,
-        kernel=kernel,
+        operation=operation,
         same_array=left.source is right.source,
         batch=contraction.batch,
-        kept=options.top_k or 0,
         compressed=options.compress,
-        measure=measure,
-    )
-
-
-def _precision(a: DType, b: DType, options: Options, always_decoded: bool) -> Precision:
-    measure, double = options.measure_of, np.dtype(np.float64)
-    if measure.name != "dot" and a.kind in "biu" and b.kind in "biu":
-        a = b = double
-    precision = choose_precision(
-        a, b, dtype=options.dtype, tolerance=options.tolerance, always_decoded=always_decoded
-    )
-    if measure.pairwise:
-        precision = replace(precision, slab=double, coded=double)
-    return replace(precision, unit_range=measure.name in ("correlation", "cosine"))
-
-
-def _lengths(side: Side, axes: tuple[int, ...]) -> Shape:
-    return tuple(side.source.shape[axis] for axis in axes)
-
-
-def _stored(side: Side, precision: Precision, kernel: Kernel, measure: Measure) -> StoredLayout:
-    source = side.source
-    chunks = [
-        max(1, min(chunk, size)) for chunk, size in zip(source.chunks, source.shape, strict=True)
-    ]
-    grain = [1] * len(chunks) if source.seekable else chunks
-    if source.seekable and side.fastest_axis is not None:
-        shortest = GAP_BYTES // source.dtype.itemsize
-        grain[side.fastest_axis] = min(chunks[side.fastest_axis], shortest)
-    density = source.density if kernel.sparse else None
-    return StoredLayout(
-        outer=_lengths(side, side.outer),
-        outer_chunks=tuple(chunks[axis] for axis in side.outer),
-        inner_chunks=tuple(chunks[axis] for axis in side.inner),
-        outer_grain=tuple(grain[axis] for axis in side.outer),
-        inner_grain=tuple(grain[axis] for axis in side.inner),
-        itemsize=source.dtype.itemsize if density is None else sparse_bytes(density, source.dtype),
-        seekable=source.seekable,
-        remote=source.remote,
-        mappable=side.maps_as(precision.slab, skipna=measure.fills_gaps),
-        density=density,
     )

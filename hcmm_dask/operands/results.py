@@ -14,11 +14,11 @@ from zarr.storage import FsspecStore, LocalStore
 
 from hcmm_dask.errors import InputError
 from hcmm_dask.operands.arrays import OPERANDS
+from hcmm_dask.operands.kinds import is_instance, is_path_list
 from hcmm_dask.operands.lease import Lease, LeasedStore
-from hcmm_dask.operands.opening import is_instance, is_path_list
 from hcmm_dask.operands.request import Request
 from hcmm_dask.operands.scratch import Scratch
-from hcmm_dask.output.metadata import INDEX, PRODUCT, Labels
+from hcmm_dask.output.metadata import Labels
 from hcmm_dask.planning.plan import format_size
 from hcmm_dask.sources.boxes import whole
 from hcmm_dask.sources.formats.zarr_store import ZarrStore
@@ -29,7 +29,7 @@ _LABELLED = ("DataArray", "Variable")
 
 
 class _Kind(NamedTuple):
-    """The richest that either operand has."""
+    """The kind of array that a result comes as: the richest that either operand has."""
 
     labelled: bool
     dask: bool
@@ -48,19 +48,20 @@ class _Kind(NamedTuple):
 
 
 class ArrayResult:
-    """Refuses at once a product that would not fit in the kind of array that is due."""
+    """Hands a product over as an array, and refuses at once one that would not fit in memory."""
 
     def __init__(self, a: object, b: object, request: Request, scratch: Scratch) -> None:
         self._kind, self._labels, self._scratch = _Kind.of(a, b), request.result, scratch
-        self._names = (PRODUCT, INDEX) if request.options.top_k else (PRODUCT,)
+        self._names = list(request.dtypes)
         self.location = scratch.folder / _OUTPUT
         has_chunks = request.problem.entries > 0 and request.result.shape != ()
         self.chunked = has_chunks and (self._kind.dask or self._kind.stored)
-        """If so, the result keeps the scratch folder, and removes it in the end."""
+        """Whether the result stays in the scratch folder, which it then removes in the end."""
         if not self.chunked:
             _require_memory(request.problem.result_bytes)
 
     def take(self) -> Any:
+        """Return the finished product, or a tuple if it has several arrays."""
         self._scratch.remove(OPERANDS)
         store = _leased(self.location, self._scratch) if self.chunked else None
         arrays = []

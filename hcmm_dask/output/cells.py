@@ -1,16 +1,14 @@
-"""Cutting a region of the product into one piece a cell, and putting it together again."""
+"""Cutting a region of the result into one piece a cell, and putting it together again."""
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from hcmm_dask.numerics.buffers import Array, Buffers
 from hcmm_dask.numerics.precision import DType, Precision
-from hcmm_dask.numerics.selection import Selection
 from hcmm_dask.output.encoding import CellFormat
 from hcmm_dask.output.pieces import PieceStore, Slot
 from hcmm_dask.planning.axis import box_shape
@@ -19,97 +17,90 @@ from hcmm_dask.planning.tiling import Cell, Region, Tiling
 _STRIPE = 128  # columns of a transposed array that are copied at a time, to stay in cache
 
 
-def slots(tiling: Tiling, region: Region, part: int | None) -> Iterator[Slot]:
-    """The slots that a region fills: finished chunks, unless it is one of several parts."""
-    if tiling.kept:
-        yield from itertools.starmap(Slot, tiling.contributions(region, 0))
-        return
-    part = part if tiling.summands else None
-    if tiling.symmetric and region.rows.start > region.columns.start:
+def slots(tiling: Tiling, region: Region, summand: int | None, arrays: int = 1) -> Iterator[Slot]:
+    """Yield the slots of a region of the result: of one summand, or with None of finished chunks.
+
+    A partial result is one piece. A finished cell has a piece for each of the result's `arrays`,
+    which are numbered as if the arrays stood side by side.
+    """
+    result = tiling.result
+    if result.symmetric and region.rows.start > region.columns.start:
         region = Region(region.columns, region.rows)
-    for cell in tiling.cells(region):
-        yield Slot(cell, part)
-        if tiling.symmetric and part is None and cell.row != cell.column:
-            yield Slot(Cell(cell.column, cell.row), None)
+    for row, column in result.cells(region):
+        if summand is not None:
+            yield Slot(Cell(row, column), summand)
+            continue
+        for shift in range(0, arrays * result.columns.count, result.columns.count):
+            yield Slot(Cell(row, shift + column), None)
+            if result.symmetric and row != column:
+                yield Slot(Cell(column, shift + row), None)
 
 
-def selected_slots(row: int) -> tuple[Slot, Slot]:
-    """Of the finished values and columns of a block of rows, where only the largest are kept."""
-    return Slot(Cell(row, 0), None), Slot(Cell(row, 1), None)
+def array_and_cell(tiling: Tiling, slot: Slot) -> tuple[int, Cell]:
+    """Return which of the result's arrays a slot belongs to, and its cell there."""
+    array, column = divmod(slot.cell.column, tiling.result.columns.count)
+    return array, Cell(slot.cell.row, column)
 
 
 def window(outer: Region, inner: Region) -> tuple[slice, slice]:
-    """Where `inner` lies in the values of `outer`."""
+    """Return where `inner` lies in the values of `outer`."""
     top, left = inner.rows.start - outer.rows.start, inner.columns.start - outer.columns.start
     return slice(top, top + len(inner.rows)), slice(left, left + len(inner.columns))
 
 
 class CellStore:
+    """Writes and reads regions of the result as pieces. For one thread at a time."""
+
     def __init__(
         self,
         tiling: Tiling,
         precision: Precision,
+        extras: Sequence[DType],
         form: CellFormat,
         pieces: PieceStore,
         buffers: Buffers,
     ) -> None:
-        self._tiling, self._precision = tiling, precision
+        """`extras` are the dtypes of the arrays that the result has beside its values."""
+        self._tiling, self._precision = tiling.result, precision
+        self._dtypes = precision.result, *extras
         self._pieces, self._buffers = pieces, buffers
         self._format, self._chunk_shape = form, form.shape
 
-    def put(self, region: Region, part: int | None, values: Array) -> Iterator[tuple[Slot, str]]:
+    def put(
+        self, region: Region, summand: int | None, arrays: Sequence[Array]
+    ) -> Iterator[tuple[Slot, str]]:
         """Write the pieces of a region one by one."""
-        for slot in slots(self._tiling, region, part):
-            own = self._values_of(slot.cell, region, values)
-            if slot.part is None:
-                yield slot, self._put_chunk(slot.cell, self._precision.finish(own))
+        for slot in slots(self._tiling, region, summand, len(arrays)):
+            number, cell = array_and_cell(self._tiling, slot)
+            own = [self._values_of(cell, region, values) for values in arrays]
+            if summand is not None:
+                yield slot, self._pieces.put_arrays(*own)
             else:
-                yield slot, self._pieces.put_arrays(own)
-
-    def put_selection(self, row: int, strip: int | None, selection: Selection) -> dict[Slot, str]:
-        """Of a block of rows: within one strip of columns, or (None) finished."""
-        if strip is not None:
-            return {Slot(Cell(row, 0), strip): self._pieces.put_arrays(*selection)}
-        pairs = zip(selected_slots(row), selection, strict=True)
-        return {slot: self._put_chunk(slot.cell, values) for slot, values in pairs}
-
-    def get_selection(self, row: int, strip: int | None, names: Mapping[Slot, str]) -> Selection:
-        dtypes = self._precision.result, np.dtype(np.int64)
-        if strip is None:
-            stored: Iterable[Array] = (
-                self._chunk_of(slot.cell, names[slot], dtype)
-                for slot, dtype in zip(selected_slots(row), dtypes, strict=True)
-            )
-        else:
-            stored = self._pieces.get_arrays(names[Slot(Cell(row, 0), strip)])
-        return Selection(
-            *(values.astype(dtype) for values, dtype in zip(stored, dtypes, strict=True))
-        )
+                values = own[number] if number else self._precision.finish(own[0])
+                yield slot, self._put_chunk(cell, values.astype(self._dtypes[number], copy=False))
 
     def expect(self, names: Iterable[str]) -> None:
         """Say which pieces will be read next, and in which order."""
         self._pieces.expect(names, math.prod(self._chunk_shape) * self._precision.partial.itemsize)
 
-    def get(self, region: Region, part: int | None, names: Mapping[Slot, str]) -> Array:
-        """Valid until the next read."""
-        wanted = list(slots(self._tiling, region, part))
+    def get(self, region: Region, summand: int | None, names: Mapping[Slot, str]) -> list[Array]:
+        """Read a region of each array. They are valid until the next read."""
+        wanted = list(slots(self._tiling, region, summand, len(self._dtypes)))
         if len(wanted) == 1:
-            return self._cell(wanted[0], names[wanted[0]])
-        finished = wanted[0].part is None
-        values = np.empty(
-            region.shape, self._precision.result if finished else self._precision.partial
-        )
+            return list(self._read(wanted[0], names[wanted[0]]).values())
+        first = self._precision.result if summand is None else self._precision.partial
+        arrays = [np.empty(region.shape, dtype) for dtype in (first, *self._dtypes[1:])]
         for slot in wanted:
-            own = self._cell(slot, names[slot])
-            if own.dtype == object:
-                values = values.astype(object, copy=False)
-            place = self._tiling.region(slot.cell)
+            place = self._tiling.region(array_and_cell(self._tiling, slot)[1])
             mirror = Region(place.columns, place.rows)
-            if _contains(region, place):
-                values[window(region, place)] = own
-            if self._tiling.symmetric and not finished and _contains(region, mirror):
-                values[window(region, mirror)] = own.T
-        return values
+            for number, own in self._read(slot, names[slot]).items():
+                if own.dtype == object:
+                    arrays[number] = arrays[number].astype(object, copy=False)
+                if _contains(region, place):
+                    arrays[number][window(region, place)] = own
+                if self._tiling.symmetric and summand is not None and _contains(region, mirror):
+                    arrays[number][window(region, mirror)] = own.T
+        return arrays
 
     def _values_of(self, cell: Cell, region: Region, values: Array) -> Array:
         place = self._tiling.region(cell)
@@ -118,16 +109,14 @@ class CellStore:
         return values[window(region, Region(place.columns, place.rows))].T
 
     def _box_shape(self, cell: Cell) -> tuple[int, ...]:
-        tiling = self._tiling
-        columns = (tiling.kept,) if tiling.kept else box_shape(tiling.columns.box(cell.column))
-        return box_shape(tiling.rows.box(cell.row)) + columns
+        return box_shape(self._tiling.rows.box(cell.row) + self._tiling.columns.box(cell.column))
 
     def _put_chunk(self, cell: Cell, values: Array) -> str:
         chunk = self._chunk(cell, values).reshape(self._chunk_shape)
         return self._pieces.write(self._format.encode(chunk, self._box_shape(cell)))
 
     def _chunk(self, cell: Cell, values: Array) -> Array:
-        """Zarr pads the chunks at the edges to the full size."""
+        """Lay a cell out as its chunk, which Zarr pads to the full size at the edges."""
         shape = self._box_shape(cell)
         if shape == self._chunk_shape and values.flags.c_contiguous:
             return values
@@ -142,15 +131,14 @@ class CellStore:
             flat[:, start : start + step] = values[:, start : start + step]
         return chunk
 
-    def _cell(self, slot: Slot, name: str) -> Array:
+    def _read(self, slot: Slot, name: str) -> dict[int, Array]:
+        """Return the arrays that one piece holds, by their number."""
         if slot.part is not None:
-            return self._pieces.get_arrays(name)[0]
-        return self._chunk_of(slot.cell, name, self._precision.result)
-
-    def _chunk_of(self, cell: Cell, name: str, dtype: DType) -> Array:
-        shape, chunk = self._box_shape(cell), self._format.decode(self._pieces.read(name), dtype)
-        height = math.prod(shape[: len(self._tiling.rows.shape)])
-        return chunk[tuple(map(slice, shape))].reshape(height, -1)
+            return dict(enumerate(self._pieces.get_arrays(name)))
+        number, cell = array_and_cell(self._tiling, slot)
+        chunk = self._format.decode(self._pieces.read(name), self._dtypes[number])
+        values = chunk[tuple(map(slice, self._box_shape(cell)))]
+        return {number: values.reshape(self._tiling.region(cell).shape)}
 
 
 def _contains(outer: Region, inner: Region) -> bool:

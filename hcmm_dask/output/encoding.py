@@ -26,8 +26,10 @@ _BYTE, _OFFSET = np.dtype(np.uint8), np.dtype("<u8")
 
 @dataclass(frozen=True)
 class CellFormat:
+    """How the cells of a result are stored."""
+
     shape: Shape
-    """To which a cell is padded."""
+    """The shape to which every cell is padded."""
     chunks: Shape
     compressed: bool = False
 
@@ -35,7 +37,7 @@ class CellFormat:
     def of(
         cls, tiling: Tiling, chunks: Shape | None = None, compressed: bool = False
     ) -> CellFormat:
-        block = tiling.rows.block + ((tiling.kept,) if tiling.kept else tiling.columns.block)
+        block = tiling.rows.block + tiling.result.columns.block
         chunks = chunks or block
         return cls(
             tuple(-(-size // step) * step for size, step in zip(block, chunks, strict=True)),
@@ -48,40 +50,40 @@ class CellFormat:
         return self.chunks != self.shape
 
     def encode(self, cell: Array, filled: Shape) -> list[Array]:
-        """All but the last checksum. Chunks beyond the `filled` corner are left out."""
+        """Return a cell's bytes without the last checksum, and without chunks beyond `filled`."""
         if not self.sharded:
-            return [self._packed(cell)]
+            return [self._encoded(cell)]
         boxes = list(self._boxes())
         index = np.full((len(boxes), 2), _NO_CHUNK, _OFFSET)
         blocks, offset = [], index.nbytes + CHECKSUM_BYTES
         for entry, box in zip(index, boxes, strict=True):
             if all(span.start < size for span, size in zip(box, filled, strict=True)):
-                blocks += with_checksum([self._packed(cell[box])])
+                blocks += with_checksum([self._encoded(cell[box])])
                 entry[:] = offset, len(blocks[-2]) + CHECKSUM_BYTES
                 offset += len(blocks[-2]) + CHECKSUM_BYTES
         return [*with_checksum([bytes_of(index)]), *blocks]
 
     def decode(self, data: Array, dtype: np.dtype[Any]) -> Array:
         if not self.sharded:
-            return self._unpacked(data, dtype)
+            return self._decoded(data, dtype)
         boxes, cell = list(self._boxes()), np.zeros(self.shape, dtype)
         index = data[: 2 * _OFFSET.itemsize * len(boxes)].view(_OFFSET).reshape(-1, 2)
         for (offset, size), box in zip(index.tolist(), boxes, strict=True):
             if offset != _NO_CHUNK:
-                cell[box] = self._unpacked(data[offset : offset + size - CHECKSUM_BYTES], dtype)
+                cell[box] = self._decoded(data[offset : offset + size - CHECKSUM_BYTES], dtype)
         return cell
 
     def _boxes(self) -> Iterator[Box]:
         return (part.in_box for part in chunk_parts(whole(self.shape), self.chunks))
 
-    def _packed(self, chunk: Array) -> Array:
+    def _encoded(self, chunk: Array) -> Array:
         if not self.compressed:
             return bytes_of(chunk)
         from numcodecs import Zstd
 
         return np.frombuffer(Zstd(ZSTD_LEVEL).encode(bytes_of(chunk)), _BYTE)
 
-    def _unpacked(self, data: Array, dtype: np.dtype[Any]) -> Array:
+    def _decoded(self, data: Array, dtype: np.dtype[Any]) -> Array:
         if self.compressed:
             from numcodecs import Zstd
 

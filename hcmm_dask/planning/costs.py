@@ -1,4 +1,7 @@
-"""What reading, multiplying and writing cost in time and memory, on one nominal core."""
+"""The cost model: the seconds that each kind of task takes on one nominal core.
+
+The planner prices its candidates with these functions, and the coordinator its deadlines.
+"""
 
 from __future__ import annotations
 
@@ -6,25 +9,22 @@ import math
 from dataclasses import dataclass
 from functools import lru_cache
 
+from hcmm_dask.coding.checking import GROUP
 from hcmm_dask.numerics.precision import widest
-from hcmm_dask.numerics.sparse_sums import BLAS_PAYS_FROM, DENSE_ENTRIES
-from hcmm_dask.planning.axis import Shape, fit_block
+from hcmm_dask.planning.axis import Axis, Shape
+from hcmm_dask.planning.operation import Extent
 from hcmm_dask.planning.problem import Problem, StoredLayout
 from hcmm_dask.planning.rates import Rates
 
 MEGABYTE = 2**20
 
-_SLAB_BYTES = 6 * MEGABYTE  # BLAS reads a slab that is still in the last-level cache
-_SHALLOWEST_SLAB = 256  # below this, BLAS spends its time on the accumulator
-_SHALLOWEST_STACK = 32  # a stack of small matrices is long, and has a small accumulator
-_BLAS_BYTES = 8 * MEGABYTE
-_CHUNKS_IN_FLIGHT = 4
-_SCIPY_BYTES = 16 * MEGABYTE  # of importing scipy.sparse
+_ENCODING_PASSES = 6  # over each slab: norms, scaling and adding, reading and writing memory
+_CHECKING_PASSES = 4  # over what is checked, and over the slabs that it is checked against
 
 
 @dataclass(frozen=True, slots=True)
 class Cost:
-    """Seconds. Encoding counts as reading, and Dask's own cost for a task as writing."""
+    """The seconds of a task. Encoding counts as reading, and its fixed costs as writing."""
 
     read: float = 0.0
     compute: float = 0.0
@@ -38,27 +38,120 @@ class Cost:
         return Cost(self.read + other.read, self.compute + other.compute, self.write + other.write)
 
 
-def tile_seconds(
-    problem: Problem, height: float, width: float, depth: float, stack: int = 1
-) -> float:
-    """The arithmetic of a plain tile, whose rows belong to `stack` matrices of a batch."""
-    rates = problem.rates
-    seconds = stack * rates.compute_seconds(height / stack, width, depth, problem.precision.slab)
-    if densities := [x.density for x in (problem.left, problem.right) if x.density is not None]:
-        seconds *= min(1.0, math.prod(densities) / BLAS_PAYS_FROM[len(densities)])
-        seconds += rates.copy_seconds(2 * height * width * problem.precision.slab.itemsize)
-    return problem.kernel.work * seconds
+def arithmetic_seconds(problem: Problem) -> float:
+    """Estimate the arithmetic of the whole product, as if it were one block."""
+    sizes = problem.left.size, problem.columns.size, problem.depth
+    return tile_seconds(problem, *(max(1, size) for size in sizes))
+
+
+def tile_seconds(problem: Problem, height: float, width: float, depth: float) -> float:
+    """Estimate the arithmetic of one block of one matrix."""
+    return problem.operation.seconds(problem, Extent(height, width, depth))
+
+
+def sweep_seconds(problem: Problem, tile: Extent, block: Extent) -> float:
+    """Estimate the arithmetic of a tile that is computed a block at a time."""
+    return tile.entries / block.entries * problem.operation.seconds(problem, block)
+
+
+def stored_bytes(problem: Problem, tile: Extent, diagonal: float, *, split: bool) -> float:
+    """Return what a tile writes: a partial sum if the sum is `split`, or else its results.
+
+    `diagonal` is 1 on the diagonal of a symmetric product, or the part of all tiles that lie there.
+    """
+    size = tile.height * problem.result_width(tile.width)
+    if split:
+        return size * problem.precision.slab.itemsize * (1 - 0.4 * diagonal)
+    return size * problem.entry_bytes * (1 + problem.symmetric)
+
+
+def tile_cost(
+    problem: Problem, tile: Extent, block: Extent, reading: float, diagonal: float, size: float
+) -> Cost:
+    """Price a plain tile that reads its panels in `reading` seconds and writes `size` bytes."""
+    rates, precision = problem.rates, problem.precision
+    compute = sweep_seconds(problem, tile, block) * (1 - diagonal / 2)
+    if precision.exact:  # an integer sum is cleared, converted and added up
+        compute += rates.copy_seconds(2 * tile.entries * precision.partial.itemsize)
+    return Cost(reading, compute, _storing_seconds(problem, size) + _opening_seconds(problem))
+
+
+def coded_cost(
+    problem: Problem, share: Extent, mixed: tuple[int, int], readings: tuple[float, float]
+) -> Cost:
+    """Price a share that mixes so many panels of A and of B, given the seconds for an element.
+
+    It reads each twice: for its norms, and then to encode it.
+    """
+    rates, dtype = problem.rates, problem.precision.coded
+    left, right = share.height * mixed[0] * share.depth, share.width * mixed[1] * share.depth
+    encoding = rates.copy_seconds(_ENCODING_PASSES * (left + right) * dtype.itemsize / 2)
+    storing = _storing_seconds(problem, share.entries * dtype.itemsize)
+    return Cost(
+        read=2 * (left * readings[0] + right * readings[1]) + encoding,
+        compute=rates.compute_seconds(share.height, share.width, share.depth, dtype),
+        write=rates.task + storing + _opening_seconds(problem),
+    )
+
+
+def decode_cost(problem: Problem, entries: int, inputs: int, missing: int, outputs: int) -> Cost:
+    """Price a decode that reads `inputs` shares, finds `missing` tiles and writes `outputs`."""
+    rates, wide = problem.rates, widest(problem.precision.coded)
+    size = entries * wide.itemsize
+    return Cost(
+        read=inputs * rates.copy_seconds(4 * size),
+        compute=rates.compute_seconds(missing, entries, inputs, wide),
+        write=rates.write_seconds(outputs * size),
+    )
+
+
+def merge_cost(problem: Problem, size: float, summands: int) -> Cost:
+    """Price merging so many partial results of `size` bytes each."""
+    each = problem.operation.merge_seconds(problem, size) + transfer_seconds(problem, size)
+    return Cost(read=summands * each, write=_storing_seconds(problem, size))
+
+
+def check_cost(
+    problem: Problem, tile: Extent, block: Extent, reading: float, stored: float
+) -> Cost:
+    """Price a check that reads its panels in `reading` seconds, and an entry in `stored`."""
+    rates, wide = problem.rates, widest(problem.precision.coded)
+    entries = tile.height * problem.result_width(tile.width)
+    slabs = (tile.height + tile.stack * tile.width) * tile.depth
+    compute = rates.copy_seconds(_CHECKING_PASSES * (entries + slabs) * wide.itemsize)
+    if problem.operation.is_probed(tile):
+        reading *= _CHECKING_PASSES
+        compute += rates.compute_seconds(tile.height, tile.width / GROUP, tile.depth, wide)
+    else:
+        reading *= 2
+        compute += sweep_seconds(problem, tile, block)
+    return Cost(reading + entries * stored, compute, rates.task + _opening_seconds(problem))
+
+
+def survey_cost(problem: Problem, elements: int, reading: float) -> Cost:
+    """Price a survey of so many elements, each of which takes `reading` seconds to read."""
+    summing = problem.rates.copy_seconds(2 * elements * widest(problem.precision.coded).itemsize)
+    return Cost(elements * reading, summing, problem.rates.task)
+
+
+def stored_reading(problem: Problem, rows: Axis, columns: Axis) -> float:
+    """Return the seconds to read an entry of the result back, in blocks of these axes."""
+    if problem.checked is None:  # then it is in a piece of the stage
+        return problem.rates.copy_seconds(2 * problem.entry_bytes)
+    shape = problem.shape[len(rows.shape) :]
+    block = shape if problem.traits.reduction else columns.block
+    return reading(problem.rates, problem.checked, shape, rows.block, block)
 
 
 def transfer_seconds(problem: Problem, size: float) -> float:
-    """What it adds to writing or reading one piece that the output is behind a network."""
+    """Return what a network adds to writing or reading one piece."""
     rates = problem.rates
     return rates.piece + size / rates.network if problem.destination.remote else 0.0
 
 
 @lru_cache(maxsize=4096)
 def reading(rates: Rates, stored: StoredLayout, inner: Shape, panel: Shape, slab: Shape) -> float:
-    """The seconds for one element of an operand, given how it is cut."""
+    """Return the seconds to read one element of an operand that is cut into these blocks."""
     shape, block = stored.outer + inner, panel + slab
     wasted = waste(shape, block, stored.outer_grain + stored.inner_grain)
     chunks = stored.outer_chunks + stored.inner_chunks
@@ -80,7 +173,7 @@ def reading(rates: Rates, stored: StoredLayout, inner: Shape, panel: Shape, slab
 
 
 def decoding(rates: Rates, stored: StoredLayout) -> float:
-    """The seconds for one byte of a whole chunk."""
+    """Return the seconds to fetch and decode one byte of a whole chunk."""
     size = math.prod(stored.outer_chunks + stored.inner_chunks) * stored.itemsize
     if stored.remote:
         return 1 / rates.network + rates.request / size
@@ -89,7 +182,7 @@ def decoding(rates: Rates, stored: StoredLayout) -> float:
 
 @lru_cache(maxsize=4096)
 def waste(shape: Shape, block: Shape, grain: Shape) -> float:
-    """Elements fetched for each one wanted, when blocks are read from grains."""
+    """Count the elements fetched for each one wanted, when only whole grains can be read."""
     factor = 1.0
     for size, step, unit in zip(shape, block, grain, strict=True):
         if step < size:
@@ -97,74 +190,10 @@ def waste(shape: Shape, block: Shape, grain: Shape) -> float:
     return factor
 
 
-@lru_cache(maxsize=4096)
-def slab_choices(problem: Problem, height: int, width: int, parts: int) -> tuple[Shape, ...]:
-    """Slabs worth trying: one that suits the cache, and those that suit either operand's chunks."""
-    longest = max(1.0, height * problem.left.fullness, width * problem.right.fullness)
-    shallowest = _SHALLOWEST_STACK if problem.batch else _SHALLOWEST_SLAB
-    cached = max(shallowest, int(_SLAB_BYTES / (problem.precision.slab.itemsize * longest)))
-    deepest = max(1, problem.depth // parts)
-    choices = {
-        fit_block(problem.inner, side.inner_chunks, min(target, deepest)): None
-        for side in (problem.left, problem.right)
-        for target in (cached, max(cached, math.prod(side.inner_grain)))
-    }
-    return tuple(choices)
+def _storing_seconds(problem: Problem, size: float) -> float:
+    return problem.rates.write_seconds(size) + transfer_seconds(problem, size)
 
 
-def slabs_in_flight(problem: Problem) -> int:
-    """Slabs being read or multiplied at once. Reading ahead hides the wait for storage."""
-    if problem.left.remote or problem.right.remote:
-        return 4
-    return 1 if problem.left.seekable and problem.right.seekable else 2
-
-
-def streaming_bytes(problem: Problem, height: int, width: int, slab: int, stack: int = 1) -> int:
-    """The memory in which a thread computes and stores one plain tile."""
-    precision = problem.precision
-    item = precision.slab.itemsize
-    per_entry = problem.kernel.entry_bytes(precision, problem.depth) + precision.result.itemsize
-    rows = height * problem.left.fullness + stack * width * problem.right.fullness
-    slabs = (slabs_in_flight(problem) + _slab_copies(problem, stack)) * rows * slab * item
-    if precision.exact and item == 4:  # tiny integers are packed into half as many rows
-        slabs += height * slab * item // 2
-    if stack > 1:  # NumPy cannot add a product to a total in place
-        per_entry += 2 * widest(precision.slab).itemsize
-    if problem.left.unit or problem.compressed:
-        per_entry += 2 * precision.result.itemsize
-    return int(_BLAS_BYTES + height * width * per_entry + slabs + fixed_bytes(problem))
-
-
-def _slab_copies(problem: Problem, stack: int) -> int:
-    """That are made of a slab on its way to the product."""
-    standardising = 2 * (problem.measure.name != "dot") + 3 * problem.measure.pairwise
-    return (
-        standardising + (stack > 1) * (2 if problem.precision.exact else 1) + problem.kernel.sparse
-    )
-
-
-def opening_seconds(problem: Problem) -> float:
-    """What a task waits for its first slabs, which no reading ahead can hide."""
+def _opening_seconds(problem: Problem) -> float:
+    """Return what a task waits for its first slabs, which no reading ahead can hide."""
     return 2 * problem.rates.piece if problem.left.remote or problem.right.remote else 0.0
-
-
-def room(problem: Problem, memory_per_lane: int) -> int:
-    """The memory to plan for. Where the fixed part fills a budget, tiny tiles are no help."""
-    return max(memory_per_lane, fixed_bytes(problem) * 3 // 2)
-
-
-def fixed_bytes(problem: Problem) -> int:
-    """The memory that no tiling saves."""
-    for_sparse = _SCIPY_BYTES + DENSE_ENTRIES * problem.precision.slab.itemsize
-    return _chunk_bytes(problem) + for_sparse * problem.kernel.sparse
-
-
-def _chunk_bytes(problem: Problem) -> int:
-    """The memory that decompression takes, whatever the tiling."""
-    sizes = [0]
-    for side in (problem.left, problem.right):
-        if not side.seekable:
-            chunks = side.outer_chunks + side.inner_chunks
-            size, whole = math.prod(chunks), math.prod(side.outer + problem.inner)
-            sizes.append(int(min(_CHUNKS_IN_FLIGHT * size, 2 * max(size, whole)) * side.itemsize))
-    return max(sizes)

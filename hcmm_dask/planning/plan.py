@@ -26,27 +26,27 @@ class Plan:
     tolerance: float
     workers: int
     threads: int
-    """Over all workers."""
+    """The number of threads over all workers."""
     profile: tuple[int, ...] | None
-    """None where the scheme settles it while it runs."""
+    """The tiles in each layer, or None where the scheme settles that while it runs."""
     layers: int
     tiles: int
     tile_shape: tuple[int, int]
-    """Of the largest tile."""
+    """The shape of the largest tile."""
     inner_parts: int
     """Into how many parts the summed dimension is cut. Each has tiles of its own."""
     symmetric: bool
     """Whether only half of the product is computed."""
     losses_tolerated: int
-    """Workers that can be lost with no more than their current tasks done again."""
+    """How many workers can be lost with no more than their current tasks done again."""
     overhead: float
     """The most arithmetic that the workers are asked for, over that of an uncoded product."""
     result_bytes: int
     bytes_read: int
-    """Of the operands, as decoded, leaving out spare shares."""
+    """What is read of the operands, as decoded, leaving out spare shares."""
     bytes_written: int
     peak_memory: int
-    """Of one worker process."""
+    """The most memory that one worker process takes."""
     unpacked_bytes: int = 0
     """The part of `bytes_written` that is a temporary plain copy of operands."""
 
@@ -63,7 +63,7 @@ class Plan:
 
 
 def plan_rows(plan: Plan) -> list[tuple[str, str]]:
-    """A label and a sentence for each aspect of a plan."""
+    """Return a label and a sentence for each aspect of a plan."""
     shape, tile = format_shape(plan.shape), format_shape(plan.tile_shape)
     code = "" if plan.scheme == "uncoded" else f", {plan.code} code"
     profile = f", profile {plan.profile}" if plan.profile else ""
@@ -88,7 +88,7 @@ def format_shape(shape: tuple[int, ...]) -> str:
 
 
 def format_size(size: float) -> str:
-    """In the decimal units that disks are sold in."""
+    """Write a number of bytes in the decimal units that disks are sold in."""
     for unit in ("B", "kB", "MB", "GB"):
         if size < 999.5:
             return f"{size:.3g} {unit}"
@@ -101,6 +101,7 @@ def counted(number: int, noun: str) -> str:
 
 
 def summarise(execution: ExecutionPlan) -> Plan:
+    """Turn the planner's own plan into the public one."""
     problem, tiling, resources = execution.problem, execution.tiling, execution.resources
     losses, overhead = resources.workers - 1, 1.0
     if execution.scheme in FIXED_SCHEMES and execution.profile:
@@ -141,7 +142,7 @@ def _bytes_read(execution: ExecutionPlan) -> int:
     size = reuse.bytes_read if tiling.layers else 0
     if tiling.gathered and not reuse.cache_bytes:
         size = sum(_gathered_reading(execution, layer) for layer in tiling.layers)
-    if problem.measure.name != "dot":  # one pass finds the means and norms
+    if problem.traits.surveyed:  # one pass finds the means and norms
         sides = (problem.left, problem.right)[: 2 - tiling.symmetric]
         size += sum(
             side.size * problem.depth * side.itemsize
@@ -152,7 +153,7 @@ def _bytes_read(execution: ExecutionPlan) -> int:
 
 
 def _gathered_reading(execution: ExecutionPlan, layer: Layer) -> int:
-    """A coded share reads all of its layer's panels twice: for their norms, then to encode."""
+    """Count the bytes that a layer reads. A coded share reads all of its panels twice."""
     problem, grid = execution.problem, layer.grid
     depth = len(execution.tiling.parts[layer.part])
     left, right = (

@@ -3,28 +3,28 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 from hcmm_dask.coding.codes import Code, CodeName, Grid, Share
 from hcmm_dask.coding.decoding import STACK_BYTES
 from hcmm_dask.coding.solving import ERROR_FACTOR, solve
-from hcmm_dask.errors import InputError
+from hcmm_dask.errors import InputError, option
 from hcmm_dask.numerics.precision import epsilon, widest
-from hcmm_dask.planning import costs, unpacking
+from hcmm_dask.planning import costs, memory, search, unpacking
 from hcmm_dask.planning.axis import Axis
-from hcmm_dask.planning.grid import LARGEST_TILE, grid_tiling
-from hcmm_dask.planning.problem import FIXED_SCHEMES, INDEX_BYTES, Problem, Resources, Scheme
+from hcmm_dask.planning.candidate import LARGEST_BLOCK
+from hcmm_dask.planning.operation import Extent
+from hcmm_dask.planning.problem import FIXED_SCHEMES, Problem, Resources, Scheme
 from hcmm_dask.planning.profiles import DEFAULT_MODEL, choose_profile
 from hcmm_dask.planning.reuse import Cut, Reuse, reuse
 from hcmm_dask.planning.strips import strip_tiling
-from hcmm_dask.planning.sweeps import sweep_tiling, sweeping_bytes
-from hcmm_dask.planning.tiling import Tiling
+from hcmm_dask.planning.tiling import Sweep, Tiling
 from hcmm_dask.planning.timing import SpeedModel
 
 MOST_ENTRIES = 2**43
-"""Two million of the largest tiles, which is what the driver can keep track of."""
-_SWEPT_CELLS = 64  # or more to a tile, where only the largest entries are kept
+"""This is two million of the largest tiles, which is what the driver can keep track of."""
+_SWEPT_CELLS = 64  # or more to a tile, where rows are reduced
 MOST_TERMS = 2**40
 MOST_TILES_A_CODE = 1024
 """The driver checks each decode with an SVD of this size."""
@@ -37,7 +37,7 @@ _MOST_TILES_ALWAYS_DECODED = 4
 
 @dataclass(frozen=True)
 class Strategy:
-    """The user's say in a plan."""
+    """The options with which the user steers a plan."""
 
     scheme: Scheme = "adaptive"
     code: CodeName = "khatri-rao"
@@ -47,6 +47,7 @@ class Strategy:
 
     @property
     def always_decoded(self) -> bool:
+        """Whether every layer comes out of a decode, and not only one with a late tile."""
         if self.scheme == "adaptive":
             return self.code != "khatri-rao"
         return self.scheme in FIXED_SCHEMES
@@ -54,6 +55,8 @@ class Strategy:
 
 @dataclass(frozen=True)
 class ExecutionPlan:
+    """The tiling and the code of a run, and what follows from them."""
+
     problem: Problem
     resources: Resources
     scheme: Scheme
@@ -63,7 +66,7 @@ class ExecutionPlan:
 
     @property
     def shares_per_lane(self) -> int:
-        """Of one layer, in a fixed scheme."""
+        """How many shares of one layer each thread computes in a fixed scheme."""
         return len(self.profile) if self.profile and self.scheme == "sum-rate" else 1
 
     @cached_property
@@ -72,24 +75,24 @@ class ExecutionPlan:
         return Code(self.code_name, self.resources.lanes * self.shares_per_lane if fixed else 0)
 
     @cached_property
+    def problem_as_tiled(self) -> Problem:
+        """The problem without its symmetry, unless the tiling makes use of that."""
+        return self.problem if self.tiling.symmetric else self.problem.without_symmetry()
+
+    @cached_property
     def reuse(self) -> Reuse:
-        """How the largest tiles are read."""
-        problem, tiling = self.problem, self.tiling
-        problem = replace(problem, symmetric=tiling.symmetric, same_array=problem.one_source)
-        shape = max(self._share_shapes, key=math.prod, default=(1, 1))
-        blocks = [
+        """How the largest blocks are read."""
+        tiling, shape = self.tiling, max(self._block_shapes, key=math.prod, default=(1, 1))
+        rows, columns = (
             (max(length, 1),) if len(axis.shape) == 1 else axis.block
             for axis, length in zip((tiling.rows, tiling.columns), shape, strict=True)
-        ]
-        blocks[1] = tiling.rows.block[: tiling.batch] + blocks[1]
-        if tiling.holds_rows:
-            problem, blocks = problem.transposed(), blocks[::-1]
+        )
         depth = max(1, *map(len, tiling.parts))
         work = sum(math.prod(x.region.shape) * len(tiling.parts[x.part]) for x in tiling.layers)
-        tasks = max(1, work / (math.prod(shape) * depth))
-        return reuse(
-            problem, self.resources, Cut(blocks[0], blocks[1], tiling.inner.block, depth, tasks)
-        )
+        blocks = max(1, work / (math.prod(shape) * depth))
+        right = tiling.rows.block[: tiling.batch] + columns
+        cut = Cut(rows, right, tiling.inner.block, depth, blocks)
+        return reuse(self.problem_as_tiled, self.resources, cut, holds_rows=tiling.holds_rows)
 
     @property
     def stack(self) -> int:
@@ -97,14 +100,8 @@ class ExecutionPlan:
         return math.prod(self.tiling.rows.block[: self.tiling.batch])
 
     @property
-    def readings(self) -> tuple[float, float]:
-        """The seconds to read an element of A and of B."""
-        moving, held = self.reuse.cold
-        return (held, moving) if self.tiling.holds_rows else (moving, held)
-
-    @property
     def encoded_bytes(self) -> int:
-        """How much one encode node hands to its multiply node."""
+        """How many bytes one encode node hands to its multiply node."""
         return min(_ENCODED_BYTES, self.resources.memory_per_lane // 8)
 
     @cached_property
@@ -129,17 +126,18 @@ class ExecutionPlan:
 
     @property
     def memory_per_lane(self) -> int:
-        """The most that one thread holds at a time."""
+        """The most bytes that one thread holds at a time."""
         if self.tiling.gathered:
             return self._memory(2 * max(layer.grid.tiles for layer in self.tiling.layers))
         return max(self._memory(self.parity_limit), unpacking.memory_bytes(self.problem))
 
     def is_accurate(self, layer: int, coded: tuple[Share, ...], missing: tuple[int, ...]) -> bool:
+        """Say whether these coded shares give a layer's missing tiles within the tolerance."""
         recipe = solve(self.code, self.tiling.layers[layer].grid, coded, missing)
         return recipe.error_bound(self.input_epsilon) <= self.problem.precision.tolerance
 
     def inaccuracy(self) -> InputError | None:
-        """Why a layer could not be decoded accurately even from every planned share, if so."""
+        """Return the refusal of a layer that even all its planned shares would decode badly."""
         code, tolerance = self.code, self.problem.precision.tolerance
         grids: set[Grid] = set() if code.systematic else {x.grid for x in self.tiling.layers}
         for grid in sorted(grids):
@@ -149,51 +147,48 @@ class ExecutionPlan:
             recipe = solve(code, grid, shares, range(grid.tiles))
             if (bound := recipe.error_bound(self.input_epsilon)) > tolerance:
                 return InputError(
-                    f"code='{code.name}' cannot meet tolerance={tolerance:g} for a layer of "
-                    f"{grid.tiles} tiles: its condition number is {recipe.condition:.1e}, so "
-                    f"errors may reach {bound:.1e}; use code='khatri-rao', a profile with smaller "
-                    "numbers, or raise tolerance"
+                    f"{option('code', code.name)} cannot meet {option('tolerance', tolerance)} for "
+                    f"a layer of {grid.tiles} tiles: its condition number is "
+                    f"{recipe.condition:.1e}, so errors may reach {bound:.1e}; use "
+                    f"{option('code', 'khatri-rao')}, a profile with smaller numbers, or raise "
+                    f"{option('tolerance')}"
                 )
         return None
 
     @property
     def disk_bytes(self) -> int:
-        """The chunks, partial sums and copies, which are all on disk before the commit."""
-        tiling, precision = self.tiling, self.problem.precision
-        rows, columns = tiling.rows, tiling.columns
-        if tiling.kept:
-            padded = rows.count * math.prod(rows.block) * tiling.kept
-            partial = rows.size * sum(min(len(strip), tiling.kept) for strip in tiling.strips)
-            return (padded + partial) * (precision.result.itemsize + INDEX_BYTES)
+        """The size of the chunks, partial results and copies, all on disk before the commit."""
+        problem, rows, columns = self.problem, self.tiling.rows, self.tiling.result.columns
         padded = rows.count * columns.count * math.prod(rows.block + columns.block)
-        partial = (
-            sum(math.prod(x.region.shape) for x in tiling.layers) if len(tiling.parts) > 1 else 0
-        )
-        copies = unpacking.disk_bytes(self.problem)
-        return padded * precision.result.itemsize + partial * precision.partial.itemsize + copies
+        split = len(self.tiling.parts) > 1
+        partial_entry = problem.precision.partial.itemsize if split else problem.entry_bytes
+        partials = self.tiling.partial_entries * partial_entry
+        return padded * problem.entry_bytes + partials + unpacking.disk_bytes(problem)
 
     @property
     def input_epsilon(self) -> float:
-        """Of the least accurate input to a decode."""
+        """The machine epsilon of the least accurate input to a decode."""
         precision = self.problem.precision
         if precision.exact or self.tiling.gathered:
             return epsilon(precision.coded)
         return max(epsilon(precision.coded), epsilon(precision.result))
 
     def _memory(self, decoded_tiles: int) -> int:
-        if not self._share_shapes:
+        """Bound a thread's memory, if a decode may have to give so many tiles."""
+        if not self._block_shapes:
             return 0
         slab, precision = math.prod(self.tiling.inner.block), self.problem.precision
         size = max(
-            costs.streaming_bytes(self.problem, *shape, slab, self.stack)
-            for shape in self._share_shapes
+            memory.block_bytes(self.problem, Extent(*shape, slab, self.stack))
+            for shape in self._block_shapes
         )
-        if self.tiling.kept:
-            size = sweeping_bytes(self.problem, self.tiling)
+        size += (
+            self.tiling.carried_rows * self.tiling.result.columns.size * self.problem.entry_bytes
+        )
         size += self.held_bytes + self.reuse.cache_bytes // self.resources.threads
         if decoded_tiles:
-            tile = max(map(math.prod, self._share_shapes)) * widest(precision.coded).itemsize
-            slabs = max(map(sum, self._share_shapes)) * precision.coded.itemsize
+            tile = max(map(math.prod, self._block_shapes)) * widest(precision.coded).itemsize
+            slabs = max(map(sum, self._block_shapes)) * precision.coded.itemsize
             encoded = min(max(self.encoded_bytes, slabs * slab), slabs * self.problem.depth)
             stack = min(
                 max(STACK_BYTES, tile), tile * max(x.grid.tiles for x in self.tiling.layers)
@@ -202,15 +197,13 @@ class ExecutionPlan:
         return size
 
     @cached_property
-    def _share_shapes(self) -> set[tuple[int, int]]:
-        """Of what is in memory at once."""
-        tiling = self.tiling
-        if tiling.kept and tiling.layers:
-            return {(math.prod(tiling.rows.block), math.prod(tiling.columns.block))}
-        return {layer.share_shape for layer in tiling.layers}
+    def _block_shapes(self) -> set[tuple[int, int]]:
+        """The shapes of what a thread has in memory at once."""
+        return {self.tiling.block_of(layer.share_shape) for layer in self.tiling.layers}
 
     @property
     def held_bytes(self) -> int:
+        """The size of the panel that a thread may keep from one tile to the next."""
         return 0 if self.tiling.gathered else self.reuse.held_bytes
 
 
@@ -219,7 +212,7 @@ def make_plan(problem: Problem, resources: Resources, strategy: Strategy) -> Exe
     _require_within_limits(problem)
     plan = _planned(problem, resources, strategy)
     if problem.left.unit and plan.memory_per_lane > (
-        room := costs.room(problem, resources.memory_per_lane)
+        room := memory.room(problem, resources.memory_per_lane)
     ):
         raise InputError(
             f"tiles that hold such chunks take {plan.memory_per_lane:,} bytes a thread, and the "
@@ -230,7 +223,10 @@ def make_plan(problem: Problem, resources: Resources, strategy: Strategy) -> Exe
 
 def _planned(problem: Problem, resources: Resources, strategy: Strategy) -> ExecutionPlan:
     if strategy.always_decoded and not problem.codable:
-        raise InputError("this operation is not linear and has no code; leave out scheme and code")
+        raise InputError(
+            f"this operation is not linear and has no code; leave out {option('scheme')} and "
+            f"{option('code')}"
+        )
     code = "khatri-rao" if strategy.scheme == "uncoded" else strategy.code
     if strategy.profile is not None:
         _require_possible(strategy.profile, strategy.scheme, resources.lanes)
@@ -239,9 +235,7 @@ def _planned(problem: Problem, resources: Resources, strategy: Strategy) -> Exec
             problem, resources, strategy.scheme, code, None, _empty_tiling(problem)
         )
     if strategy.profile is None and not strategy.always_decoded:
-        tiling = (sweep_tiling if problem.kept else grid_tiling)(problem, resources)
-        plan = ExecutionPlan(problem, resources, strategy.scheme, code, None, tiling)
-        return _unpacked_if_faster(plan)
+        return _cheapest(problem, resources, strategy.scheme, code)
     refusals = []
     for profile in _profiles(problem, resources, strategy):
         plan = _in_strips(problem, resources, strategy, code, profile)
@@ -251,24 +245,33 @@ def _planned(problem: Problem, resources: Resources, strategy: Strategy) -> Exec
     raise refusals[-1]
 
 
-def _unpacked_if_faster(plan: ExecutionPlan) -> ExecutionPlan:
-    if (problem := unpacking.with_copies(plan.problem, plan.resources)) is None:
+def _cheapest(
+    problem: Problem, resources: Resources, scheme: Scheme, code: CodeName
+) -> ExecutionPlan:
+    """Plan on the operation's candidates, with unpacked copies if those pay and fit on the disk."""
+
+    def planned(choice: search.Choice) -> ExecutionPlan:
+        tiling = choice.tiling(resources)
+        return ExecutionPlan(choice.problem, resources, scheme, code, None, tiling)
+
+    plan = planned(in_place := search.cheapest(problem, resources))
+    if (unpacked := search.cheaper_with_copies(in_place, resources)) is None:
         return plan
-    other = replace(plan, problem=problem, tiling=grid_tiling(problem, plan.resources))
-    room = max(problem.destination.spare_disk, plan.disk_bytes)
+    other, room = planned(unpacked), max(problem.destination.spare_disk, plan.disk_bytes)
     return other if other.disk_bytes <= room else plan
 
 
 def _empty_tiling(problem: Problem) -> Tiling:
     shapes = problem.left.outer, problem.columns.outer, problem.inner
     rows, columns, inner = (Axis(shape, (1,) * len(shape)) for shape in shapes)
-    return Tiling(
-        rows, columns, inner, (range(inner.size),), (), batch=problem.batch, kept=problem.kept
-    )
+    common = rows, columns, inner, (range(inner.size),), ()
+    if reduction := problem.traits.reduction:
+        return Sweep(*common, batch=problem.batch, width=reduction.length)
+    return Tiling(*common, batch=problem.batch)
 
 
 def _profiles(problem: Problem, resources: Resources, strategy: Strategy) -> list[tuple[int, ...]]:
-    """The profiles to try, best first. Each matrix of a batch has the whole of one."""
+    """List the profiles to try, best first. Each matrix of a batch has the whole of one."""
     height, width = problem.left.without(problem.batch).size, problem.columns.size
     if strategy.profile is not None:
         return [strategy.profile]
@@ -298,8 +301,9 @@ def _in_strips(
     code: CodeName,
     profile: tuple[int, ...],
 ) -> ExecutionPlan:
+    """Lay out a profile as the paper does, in the largest tiles that fit in memory."""
     layers = (sum(profile),) if strategy.scheme == "sum-rate" else profile
-    largest_tile, room = LARGEST_TILE, costs.room(problem, resources.memory_per_lane)
+    largest_tile, room = LARGEST_BLOCK, memory.room(problem, resources.memory_per_lane)
     while True:
         tiling = strip_tiling(problem, layers, largest_tile, gathered=strategy.always_decoded)
         plan = ExecutionPlan(problem, resources, strategy.scheme, code, profile, tiling)
@@ -309,7 +313,7 @@ def _in_strips(
 
 
 def _require_within_limits(problem: Problem) -> None:
-    if problem.entries > (most := MOST_ENTRIES * (_SWEPT_CELLS if problem.kept else 1)):
+    if problem.entries > (most := MOST_ENTRIES * (_SWEPT_CELLS if problem.traits.reduction else 1)):
         raise InputError(
             f"the product would have {problem.entries:,} entries, and the limit is "
             f"{most:,}; multiply a range of rows at a time"
@@ -324,8 +328,8 @@ def _require_within_limits(problem: Problem) -> None:
 def _require_possible(profile: tuple[int, ...], scheme: Scheme, lanes: int) -> None:
     if scheme == "polynomial" and len(profile) > 1:
         raise InputError(
-            f"profile {profile} has {len(profile)} layers, but scheme='polynomial' has one; "
-            f"pass profile=({profile[0]},) or scheme='hierarchical'"
+            f"profile {profile} has {len(profile)} layers, but {option('scheme', 'polynomial')} "
+            f"has one; pass {option('profile', profile[:1])} or {option('scheme', 'hierarchical')}"
         )
     pooled = scheme == "sum-rate"
     needed = sum(profile) if pooled else max(profile)
@@ -333,10 +337,11 @@ def _require_possible(profile: tuple[int, ...], scheme: Scheme, lanes: int) -> N
     if needed > available:
         raise InputError(
             f"profile {profile} needs {needed} shares under one code, but {lanes} worker threads "
-            f"give only {available}; lower it, add workers, or leave profile out"
+            f"give only {available}; lower it, add workers, or leave {option('profile')} out"
         )
     if needed > MOST_TILES_A_CODE:
         raise InputError(
             f"profile {profile} puts {needed} tiles under one code, and the limit is "
-            f"{MOST_TILES_A_CODE}; lower it, or use scheme='adaptive' without profile="
+            f"{MOST_TILES_A_CODE}; lower it, or use {option('scheme', 'adaptive')} without "
+            f"{option('profile', ...)}"
         )

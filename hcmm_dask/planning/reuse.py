@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from hcmm_dask.planning import costs
+from hcmm_dask.planning import costs, memory
 from hcmm_dask.planning.axis import Shape
 from hcmm_dask.planning.problem import Problem, Resources, StoredLayout
 
@@ -19,26 +19,31 @@ _STRAYING = 1.0  # parts that a worker helps with in the end, beside those that 
 
 
 class Cut(NamedTuple):
-    """A tiling as reading sees it. Of the two panels, a worker's next tile shares `held`."""
+    """A tiling as reading sees it.
+
+    `moving` is a block of A's rows and `held` one of B's, which a worker's next tile shares.
+    """
 
     moving: Shape
     held: Shape
     slab: Shape
     depth: int
     tasks: float
-    """Smaller ones count in proportion."""
+    """How many blocks are computed. Smaller ones count in proportion."""
 
 
 class Reuse(NamedTuple):
+    """What one way of reading the operands takes."""
+
     cold: tuple[float, float]
-    """Seconds for an element of the moving and of the held panel, when nothing of it is kept."""
+    """The seconds for an element of A and of B, when nothing of its panel is kept."""
     seconds: float
-    """Of reading, over all tasks."""
+    """The time spent reading, over all tasks."""
     bytes_read: float
     held_bytes: int = 0
-    """Of each thread."""
+    """The size of the panel that each thread keeps."""
     cache_bytes: int = 0
-    """Of each worker."""
+    """The size of each worker's cache of decoded chunks."""
 
 
 class _Demand(NamedTuple):
@@ -46,24 +51,27 @@ class _Demand(NamedTuple):
 
     stored: StoredLayout
     wanted: int
-    """The elements of one panel."""
+    """The number of elements in one panel."""
     slab: float
     panel: float
     part: float
     whole: float
 
 
-def reuse(problem: Problem, resources: Resources, cut: Cut) -> Reuse:
-    """The faster way to read. `problem.right` is the operand whose panels are held."""
+def reuse(problem: Problem, resources: Resources, cut: Cut, *, holds_rows: bool = False) -> Reuse:
+    """Choose the faster way to read. With `holds_rows`, A's panel is the one kept, and not B's."""
+    if holds_rows:
+        turned = reuse(problem.transposed(), resources, Cut(cut.held, cut.moving, *cut[2:]))
+        return turned._replace(cold=turned.cold[::-1])
     streamed = _streamed(problem, resources, cut)
     cached = _cached(problem, resources, cut)
     return cached if cached is not None and cached.seconds < streamed.seconds else streamed
 
 
-def held_panel_bytes(problem: Problem, elements: int) -> int:
-    """A measure is read no narrower than it is stored, since it is centred first."""
+def _held_panel_bytes(problem: Problem, elements: int) -> int:
+    """A surveyed panel is read no narrower than it is stored, since it is prepared first."""
     itemsize = float(problem.precision.slab.itemsize)
-    if problem.measure.name != "dot":
+    if problem.traits.surveyed:
         itemsize = max(itemsize, min(8, 2 * problem.right.itemsize))
     return math.ceil(elements * itemsize * problem.right.fullness)
 
@@ -74,7 +82,7 @@ def _limit(problem: Problem, resources: Resources, local: int) -> int:
 
 
 def _panels_read(problem: Problem, cut: Cut) -> tuple[float, float]:
-    """On the diagonal of a symmetric product, one panel serves as both."""
+    """Count the reads of each operand's panels. On a symmetric diagonal, one serves as both."""
     bands = -(-problem.left.size // math.prod(cut.moving))
     return cut.tasks * (1 - 2 / (bands + 1) if problem.symmetric else 1), cut.tasks
 
@@ -90,7 +98,7 @@ def _streamed(problem: Problem, resources: Resources, cut: Cut) -> Reuse:
         for side, block in zip(sides, blocks, strict=True)
     )
     reads = list(_panels_read(problem, cut))
-    panel = held_panel_bytes(problem, math.prod(cut.held) * cut.depth)
+    panel = _held_panel_bytes(problem, math.prod(cut.held) * cut.depth)
     # Threads keep to a panel of their own, and share one when they outnumber the panels.
     holders = _distinct_panels(problem, cut) + resources.lanes
     holds = holders < cut.tasks and panel <= _limit(problem, resources, _HELD_BYTES)
@@ -138,7 +146,7 @@ def _cached(problem: Problem, resources: Resources, cut: Cut) -> Reuse | None:
 def _deepest_reuse(
     problem: Problem, resources: Resources, cut: Cut, demands: tuple[_Demand, _Demand]
 ) -> tuple[tuple[float, float], int] | None:
-    """The bytes of each operand that are decoded, and the cache that this takes, if any fits."""
+    """Find the bytes of each operand that are decoded, and the cache for that if one fits."""
     moving, held = demands
     workers, threads = resources.workers, resources.threads
     limit = threads * _limit(problem, resources, _CACHED_BYTES)
@@ -146,7 +154,7 @@ def _deepest_reuse(
     columns = min(cut.tasks, _distinct_panels(problem, cut) + workers)
 
     def touched(size: float, part: float, whole: float) -> float:
-        """Over all workers, if each keeps to a part, and its tasks read anywhere in that."""
+        """Count the bytes that workers decode, if each keeps to a part and reads all over it."""
         if not whole:
             return 0.0
         parts = whole / part
@@ -174,7 +182,7 @@ def _deepest_reuse(
     # A panel that is to be used again must outlast two of the other operand's.
     if columns < cut.tasks and (needed := (threads + 1) * moving.panel + held.panel) <= limit:
         return by_column, math.ceil(needed)
-    in_flight = threads * (costs.slabs_in_flight(problem) + 1) * (moving.slab + held.slab)
+    in_flight = threads * (memory.slabs_in_flight(problem) + 1) * (moving.slab + held.slab)
     if (needed := min(in_flight, threads * (moving.panel + held.panel))) <= limit:
         return (reads[0] * moving.panel, reads[1] * held.panel), math.ceil(needed)
     return None

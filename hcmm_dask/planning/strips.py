@@ -27,7 +27,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from hcmm_dask.coding.codes import Grid
-from hcmm_dask.planning import costs
+from hcmm_dask.planning import costs, memory
 from hcmm_dask.planning.axis import Axis, Shape, even_spans, fit_block
 from hcmm_dask.planning.grid import LONGEST_TASK_SECONDS
 from hcmm_dask.planning.problem import Problem
@@ -35,7 +35,7 @@ from hcmm_dask.planning.tiling import Layer, Tiling
 
 
 def least_traffic_grid(tiles: int, height: float, width: float) -> Grid:
-    """The Mx × My = K whose tiles are nearest to square, and so read the least."""
+    """Find the Mx × My = K whose tiles are nearest to square, and so read the least."""
     divisors = [n for n in range(1, math.isqrt(tiles) + 1) if tiles % n == 0]
     grids = [Grid(tiles // n, n) for n in divisors] + [Grid(n, tiles // n) for n in divisors]
     return min(grids, key=lambda grid: -(-height // grid.rows) + -(-width // grid.columns))
@@ -44,7 +44,7 @@ def least_traffic_grid(tiles: int, height: float, width: float) -> Grid:
 def strip_tiling(
     problem: Problem, profile: Sequence[int], largest_tile: int, *, gathered: bool
 ) -> Tiling:
-    """Strips for a profile. Unless `gathered`, each tile is also one cell of the output."""
+    """Lay out the strips of a profile. Unless `gathered`, each tile is one cell of the output."""
     if problem.batch:
         single = replace(
             problem, left=problem.left.without(problem.batch), right=problem.columns, batch=0
@@ -82,7 +82,7 @@ def strip_tiling(
 
 
 def _repeated(tiling: Tiling, batch: Shape) -> Tiling:
-    """The tiling of one matrix, for each of a batch."""
+    """Repeat the tiling of one matrix for each matrix of a batch."""
     layers = (
         replace(layer, rows=tuple(range(top + span.start, top + span.stop) for span in layer.rows))
         for top in range(0, math.prod(batch) * tiling.rows.size, tiling.rows.size)
@@ -93,14 +93,14 @@ def _repeated(tiling: Tiling, batch: Shape) -> Tiling:
 
 
 def _common_bands(profile: Sequence[int], height: float, width: float) -> int:
-    """The Mx with the least traffic, of those that all layers can have."""
+    """Find the Mx with the least traffic, of those that all layers can have."""
     common = math.gcd(*profile)
     divisors = (n for n in range(1, common + 1) if common % n == 0)
     return min(divisors, key=lambda n: height / n + width * n / sum(profile))
 
 
 def _cut(shape: Shape, count: int) -> Axis:
-    """At least `count` blocks, as far as there are positions for them."""
+    """Cut dimensions into at least `count` blocks, as far as there are positions for them."""
     size = math.prod(shape)
     axis = Axis(shape, fit_block(shape, shape, -(-size // count)))
     if axis.count >= count:
@@ -118,7 +118,7 @@ def _gathered(rows: range, columns: range, tiles: int) -> Layer:
 
 
 def _inner(problem: Problem, layers: Sequence[Layer]) -> tuple[Axis, tuple[range, ...]]:
-    """Slabs, and enough parts that no share runs for long without being heard of."""
+    """Choose slabs, and enough parts that no share runs for long without being heard of."""
     height, width = max((layer.share_shape for layer in layers), key=sum)
     dtype = problem.precision.coded
     mixed = max(sum(layer.region.shape) for layer in layers) * problem.depth * dtype.itemsize
@@ -132,7 +132,7 @@ def _inner(problem: Problem, layers: Sequence[Layer]) -> tuple[Axis, tuple[range
 
 
 def _slab(problem: Problem, longest_side: int, parts: int) -> Shape:
-    """The cheapest to read, of those that are not much deeper than the cache would like."""
+    """Choose the slab that is cheapest to read, of those that about suit the cache."""
 
     def reading(slab: Shape) -> float:
         sides = problem.left, problem.right
@@ -140,5 +140,4 @@ def _slab(problem: Problem, longest_side: int, parts: int) -> Shape:
             costs.reading(problem.rates, side, problem.inner, side.outer, slab) for side in sides
         )
 
-    choices = costs.slab_choices(problem, longest_side, longest_side, parts)
-    return min((one for one in choices if math.prod(one) <= 4 * math.prod(choices[0])), key=reading)
+    return min(memory.shallow_slabs(problem, longest_side, longest_side, parts), key=reading)

@@ -1,7 +1,7 @@
-"""The tiling of a product of which only each row's largest entries are kept.
+"""The tilings of a product whose rows are each reduced to a few entries.
 
-A tile is far larger than memory. It is swept a cell at a time, and leaves only the best of each row
-in its strip of columns. Those are merged, so there are as few strips as keep all threads busy.
+A tile is far larger than memory. It is swept a cell at a time, and leaves only each row's result
+for its strip of columns. Those are merged, so there are as few strips as keep all threads busy.
 
     ┌──┬──┰──┬──┐
     ├──┼──╂──┼──┤     Of a symmetric product, a tile above the diagonal
@@ -13,94 +13,134 @@ in its strip of columns. Those are merged, so there are as few strips as keep al
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 
-from hcmm_dask.planning import costs
+from hcmm_dask.planning import costs, memory
 from hcmm_dask.planning.axis import Axis, Shape, even_spans, fit_block
-from hcmm_dask.planning.grid import LARGEST_TILE, LONGEST_TASK_SECONDS
-from hcmm_dask.planning.problem import INDEX_BYTES, Problem, Resources, StoredLayout
-from hcmm_dask.planning.tiling import Layer, Tiling
+from hcmm_dask.planning.candidate import (
+    LARGEST_BLOCK,
+    LONGEST_SIDE,
+    Candidate,
+    Price,
+    pair_count,
+)
+from hcmm_dask.planning.grid import LONGEST_TASK_SECONDS
+from hcmm_dask.planning.operation import Extent
+from hcmm_dask.planning.problem import Problem, Resources
+from hcmm_dask.planning.tiling import Layer, Sweep
 
 _TILES_A_THREAD = 4
 _SHORTEST_TASK_SECONDS = 0.02
-_MOST_STRIPS_FOR_SYMMETRY = 32  # each leaves a result's worth of bytes in the stage
-_WIDEST_CELL, _NARROWEST_SIDE = 2**14, 16
-_SORTING_COPIES = 12  # of a cell's selections, while entries are merged into them
+_MOST_STRIPS_FOR_SYMMETRY = 48  # each leaves a result's worth of bytes in the stage
+_WIDEST_CELL = 2**14
+_SIDES = [2**power for power in range(4, LONGEST_SIDE.bit_length())]
 
 
-def sweep_tiling(problem: Problem, resources: Resources) -> Tiling:
-    side, room = math.isqrt(LARGEST_TILE), costs.room(problem, resources.memory_per_lane)
-    while True:
-        tiling = _with_side(problem, resources.lanes, side)
-        height, width = math.prod(tiling.rows.block), math.prod(tiling.columns.block)
-        fits = sweeping_bytes(problem, tiling) <= room // 2
-        brief = costs.tile_seconds(problem, height, width, problem.depth) <= LONGEST_TASK_SECONDS
-        busy = tiling.tiles >= min(resources.lanes, _seconds(problem) / _SHORTEST_TASK_SECONDS)
-        if (fits and brief and busy) or side <= _NARROWEST_SIDE:
-            return tiling
-        side //= 2
+@dataclass(frozen=True)
+class SweepCandidate(Candidate):
+    """A tile is a strip of one block of rows, or in a symmetric product a pair of strips."""
+
+    strips: int = 1
+
+    @property
+    def tile(self) -> Extent:
+        block = self.block
+        width = block.width * self.columns.count / self.strips
+        return block._replace(height=width if self.problem.symmetric else block.height, width=width)
+
+    @property
+    def tiles(self) -> int:
+        bands = self.strips if self.problem.symmetric else self.rows.count
+        return pair_count(bands, self.strips, self.problem.symmetric)
+
+    @property
+    def diagonal_tiles(self) -> int:
+        return self.strips if self.problem.symmetric else 0
+
+    @property
+    def merges(self) -> tuple[int, int]:
+        return (self.rows.count, self.strips) if self.strips > 1 else (0, 0)
+
+    @property
+    def carried_bytes(self) -> int:
+        problem, block = self.problem, self.block
+        widest = block.width * -(-self.columns.count // self.strips)
+        rows = 2 * widest if problem.symmetric else block.height
+        return int(rows * problem.result_width(widest) * problem.entry_bytes)
+
+    def lay_out(self, price: Price, lanes: int) -> Sweep:
+        problem, rows, columns = self.problem, self.rows, self.columns
+        spans = even_spans(range(columns.count), self.strips)
+        strips = tuple(columns.span(span.start, span.stop) for span in spans)
+        if problem.symmetric:
+            layers = [Layer((band,), strips[n + 1 :]) for n, band in enumerate(strips[:-1])]
+            layers += [Layer((band,), (band,), rank=1) for band in strips]
+        else:
+            layers = [Layer((rows.span(n, n + 1),), strips) for n in range(rows.count)]
+        return Sweep(
+            rows,
+            columns,
+            Axis(problem.inner, self.slab),
+            (range(problem.depth),),
+            tuple(layers),
+            symmetric=problem.symmetric,
+            holds_rows=True,
+            batch=problem.batch,
+            width=int(problem.result_width(columns.size)),
+            strips=strips if len(strips) > 1 else (),
+        )
 
 
-def sweeping_bytes(problem: Problem, tiling: Tiling) -> int:
-    """The memory of a thread: a cell, the entries that enter from it, and the tile's selections."""
-    height, width = math.prod(tiling.rows.block), math.prod(tiling.columns.block)
-    stack, slab = math.prod(tiling.rows.block[: tiling.batch]), math.prod(tiling.inner.block)
-    rows = 2 * max(map(len, tiling.strips)) if tiling.symmetric else height
-    selections = (rows + _SORTING_COPIES * height) * problem.kept
-    entering = height * width * 2
-    return (
-        costs.streaming_bytes(problem, height, width, slab, stack)
-        + entering
-        + selections * (problem.precision.result.itemsize + INDEX_BYTES)
+def candidates(problem: Problem, resources: Resources) -> list[SweepCandidate]:
+    """Propose cells of many sizes, leaving out those whose tasks would run unheard of for long."""
+    found = list(
+        dict.fromkeys(
+            candidate
+            for side in _SIDES
+            for chunks in problem.row_chunks
+            for candidate in _with_side(problem, resources.lanes, side, chunks)
+        )
     )
+    seconds = {one: costs.sweep_seconds(problem, one.tile, one.block) for one in found}
+    longest = max(3 * LONGEST_TASK_SECONDS, min(seconds.values()))
+    return [one for one in found if seconds[one] <= longest]
 
 
-def _seconds(problem: Problem) -> float:
-    return costs.tile_seconds(problem, problem.left.size, problem.columns.size, problem.depth)
+def _with_side(problem: Problem, lanes: int, side: int, chunks: Shape) -> Iterator[SweepCandidate]:
+    """Propose tiles for cells about `side` rows high: square ones, or tall ones of whole rows."""
+    left, right = problem.left, problem.columns
+    if side * min(side, right.size) > LARGEST_BLOCK:
+        return
+    rows = left.axis(in_order := _in_order(left.outer, chunks, side))
+    stack, height = math.prod(rows.block[: problem.batch]), math.prod(rows.block)
+    widest = max(1, min(min(side * side, LARGEST_BLOCK) // height, _WIDEST_CELL))
+    columns = Axis(right.outer, _in_order(right.outer, right.outer_chunks, widest))
+
+    def candidate(problem: Problem, columns: Axis, strips: int) -> SweepCandidate:
+        slabs = memory.shallow_slabs(problem, height, stack * math.prod(columns.block), 1)
+        slab, strips = max(slabs, key=math.prod), min(strips, columns.count)
+        return SweepCandidate(problem, rows, columns, slab, holds_rows=True, strips=strips)
+
+    whole = problem.without_symmetry()
+    if problem.checked:  # a stored row has to be checked against all columns
+        yield candidate(whole, columns, 1)
+        return
+    seconds = costs.arithmetic_seconds(problem)
+    tiles = min(_TILES_A_THREAD * lanes, seconds / _SHORTEST_TASK_SECONDS)
+    tiles = max(1.0, tiles, seconds / LONGEST_TASK_SECONDS)
+    strips = math.ceil(math.sqrt(2 * tiles))
+    if problem.symmetric and rows.block == in_order and strips <= _MOST_STRIPS_FOR_SYMMETRY:
+        yield candidate(problem, rows, strips)
+        return
+    yield candidate(whole, columns, math.ceil(tiles / rows.count))
+    yield candidate(whole, columns, 1)
 
 
-def _with_side(problem: Problem, lanes: int, side: int) -> Tiling:
-    left, right, batch = problem.left, problem.columns, problem.batch
-    rows = left.axis(_in_order(left, side))
-    stack, height = math.prod(rows.block[:batch]), math.prod(rows.block)
-    widest_cell = min(side * side // height, _WIDEST_CELL // stack)
-    columns = Axis(right.outer, _in_order(right, max(1, widest_cell)))
-
-    seconds = _seconds(problem)
-    wanted = min(_TILES_A_THREAD * lanes, seconds / _SHORTEST_TASK_SECONDS)
-    wanted = max(1.0, wanted, seconds / LONGEST_TASK_SECONDS)
-    count = math.ceil(math.sqrt(2 * wanted))
-    in_order = rows.block == _in_order(left, side)
-    symmetric = problem.symmetric and in_order and count <= _MOST_STRIPS_FOR_SYMMETRY
-    if symmetric:
-        columns = rows
-    else:
-        count = math.ceil(wanted / rows.count)
-    spans = even_spans(range(columns.count), min(count, columns.count))
-    strips = tuple(columns.span(span.start, span.stop) for span in spans)
-    if symmetric:
-        layers = [Layer((band,), strips[n + 1 :]) for n, band in enumerate(strips[:-1])]
-        layers += [Layer((band,), (band,), rank=1) for band in strips]
-    else:
-        layers = [Layer((rows.span(n, n + 1),), strips) for n in range(rows.count)]
-    inner = Axis(problem.inner, _slab(problem, height, stack * math.prod(columns.block)))
-    return Tiling(
-        rows, columns, inner, (range(inner.size),), tuple(layers),
-        symmetric=symmetric, holds_rows=True, batch=batch, kept=problem.kept, strips=strips,
-    )  # fmt: skip
-
-
-def _in_order(stored: StoredLayout, target: int) -> Shape:
-    """A block that numbers the positions in C order, so that a position is its own index."""
+def _in_order(shape: Shape, chunks: Shape, target: int) -> Shape:
+    """Choose a block that numbers the positions in C order, so that a position is its index."""
     block: list[int] = []
-    for size, chunk in reversed(list(zip(stored.outer, stored.outer_chunks, strict=True))):
+    for size, chunk in reversed(list(zip(shape, chunks, strict=True))):
         block.insert(0, size if size <= target else fit_block((size,), (chunk,), target)[0])
         target = max(1, target // size)
     return tuple(block)
-
-
-def _slab(problem: Problem, height: int, width: int) -> Shape:
-    """The deepest that is not much deeper than the cache would like."""
-    choices = costs.slab_choices(problem, height, width, 1)
-    return max(
-        (one for one in choices if math.prod(one) <= 4 * math.prod(choices[0])), key=math.prod
-    )

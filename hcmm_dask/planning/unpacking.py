@@ -1,4 +1,4 @@
-"""Whether to decode an operand once, into a plain copy, before any tile is computed.
+"""What it takes to decode an operand once, into a plain copy, before any tile is computed.
 
 A chunk of whole rows serves every tile, so beyond what workers can keep, each tile would decode
 the whole operand again. From the copy, a tile reads just its own panels.
@@ -10,53 +10,50 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from hcmm_dask.planning import costs
+from hcmm_dask.planning import costs, memory
 from hcmm_dask.planning.axis import Shape, even_spans, fit_block
 from hcmm_dask.planning.costs import Cost
-from hcmm_dask.planning.grid import expected_seconds
-from hcmm_dask.planning.problem import Problem, Resources, StoredLayout
+from hcmm_dask.planning.problem import Problem, StoredLayout
 
 _FILE_BYTES = 4 * costs.MEGABYTE, 32 * costs.MEGABYTE  # the least and the most, chunks allowing
 _ENOUGH_FILES = 64
 _TASKS_A_THREAD, _TASK_BYTES = 2, 256 * costs.MEGABYTE
 _PHASE_SECONDS = 0.05  # of starting and ending one more round of tasks
 _TAIL = 1.25  # no tile starts before the last file is written
-_WORTH_A_COPY = 1.1
 
 
 def file_shape(shape: Shape, chunks: Shape, itemsize: int) -> Shape:
-    """Of the copy's chunks, which are made of whole stored ones."""
+    """Choose the shape of the copy's chunks, which are made of whole stored ones."""
     least, most = _FILE_BYTES
     size = min(max(least, math.prod(shape) * itemsize // _ENOUGH_FILES), most)
     return fit_block(shape, chunks, max(size // itemsize, math.prod(chunks)))
 
 
-def with_copies(problem: Problem, resources: Resources) -> Problem | None:
-    """The problem as it is once one operand or both are unpacked, if that is clearly faster."""
-    plain_product = not (problem.batch or problem.kept or problem.kernel.sparse)
-    if not (plain_product and problem.depth and problem.destination.spare_disk):
-        return None
-    sizes = problem.left.size, problem.right.size, problem.depth
-    arithmetic = costs.tile_seconds(problem, *sizes) / (1 + problem.symmetric) / resources.lanes
-    best, to_beat = None, expected_seconds(problem, resources) / _WORTH_A_COPY
-    for candidate in _candidates(problem):
-        unpacking = _seconds(candidate, resources.lanes)
-        fits = memory_bytes(candidate) <= costs.room(problem, resources.memory_per_lane)
-        if fits and unpacking + arithmetic < to_beat:
-            seconds = unpacking + expected_seconds(candidate, resources)
-            if seconds < to_beat:
-                best, to_beat = candidate, seconds
-    return best
+def variants(problem: Problem) -> Iterator[Problem]:
+    """Yield the problem as it would be with each operand, or both, read from a copy."""
+    has_room = problem.destination.spare_disk > 0
+    if not (problem.traits.may_unpack and has_room and problem.depth) or problem.batch:
+        return
+    left, right = (
+        side.plain and replace(side.plain, unit=side.unit, packed=side)
+        for side in (problem.left, problem.right)
+    )
+    if left and right:
+        yield replace(problem, left=left, right=right)
+    if left and not problem.one_source:
+        yield replace(problem, left=left)
+    if right and not problem.one_source:
+        yield replace(problem, right=right)
 
 
 def copies(problem: Problem) -> dict[bool, StoredLayout]:
-    """Each copy to be written, by whether it is B's."""
+    """Return the layout of each copy to be written, by whether it is B's."""
     sides = {False: problem.left} | ({} if problem.one_source else {True: problem.right})
     return {right: side for right, side in sides.items() if side.packed}
 
 
 def tasks(problem: Problem, lanes: int) -> list[tuple[bool, range]]:
-    """For each: whether it writes B's copy, and the numbers of its files."""
+    """List the tasks, each as whether it writes B's copy and the numbers of its files."""
     return [
         (right, files)
         for right, copy in copies(problem).items()
@@ -67,6 +64,7 @@ def tasks(problem: Problem, lanes: int) -> list[tuple[bool, range]]:
 
 
 def cost(problem: Problem, right: bool, files: float) -> Cost:
+    """Price a task that writes so many files of A's copy, or of B's if `right`."""
     copy = copies(problem)[right]
     assert copy.packed is not None
     size = files * _file_bytes(copy)
@@ -81,32 +79,20 @@ def disk_bytes(problem: Problem) -> int:
 
 
 def memory_bytes(problem: Problem) -> int:
-    """Of a thread that unpacks."""
+    """Return the memory that a thread needs to unpack."""
     left, right = (side.packed or side for side in (problem.left, problem.right))
-    decoding = costs.fixed_bytes(replace(problem, left=left, right=right))
+    decoding = memory.fixed_bytes(replace(problem, left=left, right=right))
     return max((_file_bytes(copy) + decoding for copy in copies(problem).values()), default=0)
 
 
-def _candidates(problem: Problem) -> Iterator[Problem]:
-    left, right = (
-        side.plain and replace(side.plain, unit=side.unit, packed=side)
-        for side in (problem.left, problem.right)
-    )
-    if left and right:
-        yield replace(problem, left=left, right=right)
-    if left and not problem.one_source:
-        yield replace(problem, left=left)
-    if right and not problem.one_source:
-        yield replace(problem, right=right)
-
-
-def _seconds(problem: Problem, lanes: int) -> float:
-    seconds = _PHASE_SECONDS
+def seconds(problem: Problem, lanes: int) -> float:
+    """Predict how long so many threads take to write all copies."""
+    total = _PHASE_SECONDS
     for right, copy in copies(problem).items():
         count = _task_count(problem, copy, lanes)
         each = cost(problem, right, _file_count(problem, copy) / count).total
-        seconds += max(_TAIL * each * -(-count // lanes), count * problem.rates.dispatch)
-    return seconds
+        total += max(_TAIL * each * -(-count // lanes), count * problem.rates.dispatch)
+    return total
 
 
 def _file_count(problem: Problem, copy: StoredLayout) -> int:

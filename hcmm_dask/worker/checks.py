@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
-from hcmm_dask.coding.checking import Slabs, is_product
+from hcmm_dask.coding.checking import is_product
 from hcmm_dask.coding.codes import Share
 from hcmm_dask.dispatch.messages import Add, Audit, Decode, Inspect, Multiply, Verify
 from hcmm_dask.errors import CorruptDataError
-from hcmm_dask.numerics.buffers import Array, Buffers
+from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.numerics.precision import DType
-from hcmm_dask.numerics.selection import Selection
+from hcmm_dask.ops.operation import Arrays
 from hcmm_dask.planning.tiling import Region
 from hcmm_dask.worker.context import TaskContext
 from hcmm_dask.worker.encoding import Encoder
-from hcmm_dask.worker.recomputing import selection_holds, tile_holds
 from hcmm_dask.worker.specs import TaskResult
 
 
 def run_check(task: TaskContext) -> TaskResult:
+    """Do an `Inspect`, a `Verify` or an `Audit`, and put the verdict in the task's result."""
     with task.step("check"):
         match task.spec.work:
             case Inspect():
@@ -44,59 +43,44 @@ def _is_intact(task: TaskContext, name: str) -> bool:
     return True
 
 
-def _verify(task: TaskContext, region: Region) -> bool:
-    tiling, buffers = task.job.tiling, Buffers() if task.job.tiling.kept else task.thread.buffers
-    columns = range(tiling.kept) if tiling.kept else region.columns
+def _verify(task: TaskContext, tile: Region) -> bool:
+    ((region, _),) = task.job.tiling.results(tile, 0)
     try:
         stored = [
-            matrix.read(region.rows, columns, matrix.side.source.dtype, buffers, ("stored", number))
+            matrix.read(*region, matrix.side.source.dtype, task.thread.buffers, ("stored", number))
             for number, matrix in enumerate(task.job.stored)
         ]
     except CorruptDataError:
         return False
-    if tiling.kept:
-        row = tiling.rows.blocks(region.rows).start
-        return selection_holds(task, Selection(*stored), row, region.columns)
-    return _tile_holds(task, stored[0], region, range(tiling.inner.size))
-
-
-def _selections_hold(task: TaskContext) -> bool:
-    tiling, names = task.job.tiling, task.spec.inputs.cells
-    for row, strip in {(slot.cell.row, slot.part) for slot in names}:
-        columns = range(tiling.columns.size) if strip is None else tiling.strips[strip]
-        if not selection_holds(
-            task, task.thread.cells.get_selection(row, strip, names), row, columns
-        ):
-            return False
-    return True
+    return _holds(task, stored, *task.job.tiling.source_of(region, None))
 
 
 def _audit(task: TaskContext, work: Multiply | Decode | Add) -> bool:
     tiling = task.job.tiling
-    if tiling.kept:
-        return _selections_hold(task)
     if isinstance(work, Add):
-        return _cells_hold(task, tiling.region(work.cell), None, range(tiling.inner.size))
+        return _cells_hold(task, tiling.result.region(work.cell), None)
     layer = task.layer
     if isinstance(work, Decode):
-        regions = [layer.region] if tiling.gathered else map(layer.tile, work.missing)
-        return all(_cells_hold(task, region, layer.part, task.span) for region in regions)
-    if not work.share.plain:
+        tiles = [layer.region] if tiling.gathered else list(map(layer.tile, work.missing))
+    elif not work.share.plain:
         return _coded_share_holds(task, work.share)
-    region = layer.tile(work.share.index)
-    if not tiling.gathered:
-        return _cells_hold(task, region, layer.part, task.span)
-    return _tile_holds(task, task.get_share(work.share)[0], region, task.span)
+    elif tiling.gathered:
+        return _holds(task, task.get_share(work.share), layer.tile(work.share.index), task.span)
+    else:
+        tiles = [layer.tile(work.share.index)]
+    written = (result for tile in tiles for result in tiling.results(tile, layer.part))
+    return all(_cells_hold(task, region, summand) for region, summand in written)
 
 
-def _cells_hold(task: TaskContext, region: Region, part: int | None, span: range) -> bool:
-    if not _tile_holds(task, task.get_cells(region, part), region, span):
-        return False
+def _cells_hold(task: TaskContext, region: Region, summand: int | None) -> bool:
+    """Check the pieces of a region of the result, and those of its mirror image if it has one."""
     tiling = task.job.tiling
-    if not tiling.symmetric or (part is not None and len(tiling.parts) > 1):
+    if not _holds(task, task.get_cells(region, summand), *tiling.source_of(region, summand)):
+        return False
+    if not tiling.result.symmetric or summand is not None:
         return True
-    values = task.get_cells(region, part).copy()
-    mirrored = task.get_cells(Region(region.columns, region.rows), part)
+    values = task.get_cells(region, None)[0].copy()
+    mirrored = task.get_cells(Region(region.columns, region.rows), None)[0]
     return np.array_equal(values, mirrored.T, equal_nan=True)
 
 
@@ -109,14 +93,11 @@ def _coded_share_holds(task: TaskContext, share: Share) -> bool:
             (a.astype(dtype, copy=False), b.astype(dtype, copy=False)) for a, b in encoder.slabs()
         )
 
-    return all(map(np.array_equal, exponents, encoder.exponents())) and _holds(task, values, slabs)
-
-
-def _tile_holds(task: TaskContext, values: Array, region: Region, span: range) -> bool:
-    if task.job.kernel.linear and len(task.job.tiling.stack(region.rows)) == 1:
-        return _holds(task, values, partial(task.slab_pairs, region, span))
-    return tile_holds(task, values, region, span)
-
-
-def _holds(task: TaskContext, values: Array, slabs: Slabs) -> bool:
+    if not all(map(np.array_equal, exponents, encoder.exponents())):
+        return False
     return is_product(values, slabs, task.job.precision, np.random.default_rng(task.spec.seed))
+
+
+def _holds(task: TaskContext, claimed: Arrays, region: Region, span: range) -> bool:
+    random = np.random.default_rng(task.spec.seed)
+    return task.job.operation.holds(claimed, task.operands.panels(region, span), random)

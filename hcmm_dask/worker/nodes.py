@@ -3,7 +3,7 @@
     plain share     multiply
     coded share     encode → multiply → encode → multiply …   a stretch of slabs at a time
     layer           decode
-    split sum       add
+    partial results add
 
 Shares and tiles meet in storage and not in workers' memory, so no node ever fetches anything
 from a worker that may have frozen since.
@@ -22,13 +22,13 @@ from hcmm_dask.coding import decoding
 from hcmm_dask.coding.codes import Share
 from hcmm_dask.coding.solving import solve
 from hcmm_dask.dispatch.messages import Add, Decode, Multiply, Ping, Survey, Unpack
+from hcmm_dask.errors import task_spelling
 from hcmm_dask.numerics.buffers import Array, Buffers
 from hcmm_dask.numerics.moments import Moments
-from hcmm_dask.numerics.sums import FloatSum, add_partials
+from hcmm_dask.numerics.sums import FloatSum, mirrored
 from hcmm_dask.operands.unpacked import Unpacked
 from hcmm_dask.output.cells import window
 from hcmm_dask.planning.tiling import Region
-from hcmm_dask.worker import selecting
 from hcmm_dask.worker.checks import run_check
 from hcmm_dask.worker.context import TaskContext
 from hcmm_dask.worker.encoding import Encoder
@@ -65,6 +65,7 @@ def node_for(spec: TaskSpec) -> tuple[str, Callable[..., Any]]:
 def encode(
     workspace: Workspace, spec: TaskSpec, span: range, earlier: PartialShare | Failure | None
 ) -> PartialShare | Failure:
+    """Mix the panels of a coded share over a stretch of slabs."""
     if isinstance(earlier, Failure):
         return earlier
     assert spec.layer is not None
@@ -80,22 +81,20 @@ def encode(
 
 
 def multiply(workspace: Workspace, spec: TaskSpec) -> TaskResult | Failure:
+    """Compute and store a plain share."""
+
     def run(task: TaskContext) -> TaskResult:
-        share = _share(spec)
-        region = task.layer.tile(share.index)
-        if task.job.tiling.kept:
-            with task.step("multiply"):
-                selections = selecting.sweep(task, region)
-            for (row, strip), selection in selections.items():
-                task.put_selection(row, strip, selection)
-            return task.result
-        task.hold_panel(region)
+        share, tiling = _share(spec), task.job.tiling
+        tile = task.layer.tile(share.index)
+        panels = task.operands.panels(tile, task.span)
         with task.step("multiply"):
-            values = task.product(region, task.span, task.thread.buffers)
-        if task.job.tiling.gathered:
-            task.put_share(share, values)
-        else:
-            task.put_cells(region, task.layer.part, values)
+            found = task.job.operation.results(panels if tiling.sweeps else panels.held())
+        if tiling.gathered:
+            task.put_share(share, *found[tile])
+            return task.result
+        for region, summand in tiling.results(tile, task.layer.part):
+            source, _ = tiling.source_of(region, summand)
+            task.put_cells(region, summand, *found[source])
         return task.result
 
     return _guarded(workspace, spec, TaskResult(), run)
@@ -104,6 +103,7 @@ def multiply(workspace: Workspace, spec: TaskSpec) -> TaskResult | Failure:
 def multiply_encoded(
     workspace: Workspace, spec: TaskSpec, partial_share: PartialShare | Failure, last: bool
 ) -> PartialShare | TaskResult | Failure:
+    """Add an encoded stretch to a coded share, and store the share after the `last` one."""
     if isinstance(partial_share, Failure):
         return partial_share
 
@@ -122,6 +122,8 @@ def multiply_encoded(
 
 
 def decode(workspace: Workspace, spec: TaskSpec) -> TaskResult | Failure:
+    """Recover and store the missing tiles of a layer."""
+
     def run(task: TaskContext) -> TaskResult:
         layer = task.layer
         with task.step("decode"):
@@ -131,46 +133,50 @@ def decode(workspace: Workspace, spec: TaskSpec) -> TaskResult | Failure:
             else:
                 outputs = [(layer.tile(tile), values) for tile, values in tiles]
         for region, values in outputs:
-            task.put_cells(region, layer.part, values)
+            if task.job.tiling.symmetric and region.rows == region.columns:
+                values = mirrored(values)  # decoding rounds its two halves differently
+            task.put_cells(region, _summand(task), values)
         return task.result
 
     return _guarded(workspace, spec, TaskResult(), run)
 
 
 def add(workspace: Workspace, spec: TaskSpec) -> TaskResult | Failure:
+    """Have the operation merge the partial results of a cell, and store that."""
+
     def run(task: TaskContext) -> TaskResult:
         assert isinstance(spec.work, Add)
-        region = task.job.tiling.region(spec.work.cell)
+        job, count = task.job, task.job.tiling.summands
+        region = job.tiling.result.region(spec.work.cell)
         task.thread.cells.expect(spec.inputs.cells.values())
-        if task.job.tiling.kept:
-            with task.step("add"):
-                selection = selecting.merge(task, spec.work.cell.row)
-            task.put_selection(spec.work.cell.row, None, selection)
-            return task.result
         with task.step("add"):
-            parts = range(len(task.job.tiling.parts))
-            total = add_partials((task.get_cells(region, part) for part in parts), len(parts))
-        task.put_cells(region, None, total)
+            partials = (task.get_cells(region, summand) for summand in range(count))
+            total = job.operation.merged(partials, count, job.precision)
+        task.put_cells(region, None, *total)
         return task.result
 
     return _guarded(workspace, spec, TaskResult(), run)
 
 
 def survey(workspace: Workspace, spec: TaskSpec) -> TaskResult | Failure:
+    """Find the moments of some rows over a span of the sum."""
+
     def run(task: TaskContext) -> TaskResult:
         work = spec.work
         assert isinstance(work, Survey)
         matrix = task.job.right if work.right else task.job.left
         blocks = (matrix.outer.span(n, n + 1) for n in matrix.outer.blocks(work.rows))
         with task.step("check"):
-            each = [task.survey(matrix, rows, work.span) for rows in blocks]
-        task.result.moments = Moments(*map(np.concatenate, zip(*each, strict=True)))
+            each = (task.operands.survey(matrix, rows, work.span) for rows in blocks)
+            task.result.moments = Moments.concatenated(each)
         return task.result
 
     return _guarded(workspace, spec, TaskResult(), run)
 
 
 def unpack(workspace: Workspace, spec: TaskSpec) -> TaskResult | Failure:
+    """Write some files of an operand's plain copy."""
+
     def run(task: TaskContext) -> TaskResult:
         work = spec.work
         assert isinstance(work, Unpack)
@@ -194,10 +200,11 @@ def _guarded(
     workspace: Workspace, spec: TaskSpec, result: TaskResult, run: Callable[[TaskContext], T]
 ) -> T | Failure:
     def work() -> T:
-        with ExitStack() as stack:
-            task: TaskContext = workspace.context(workspace, spec, result, stack)
-            outcome = run(task)
-        task.upload()
+        with task_spelling(workspace.job.spelling):
+            with ExitStack() as stack:
+                task: TaskContext = workspace.context(workspace, spec, result, stack)
+                outcome = run(task)
+            task.upload()
         return outcome
 
     return guarded(work)
@@ -208,9 +215,14 @@ def _share(spec: TaskSpec) -> Share:
     return spec.work.share
 
 
+def _summand(task: TaskContext) -> int | None:
+    """Return which partial result the task's layer gives, or None if it gives finished chunks."""
+    return task.layer.part if task.job.tiling.summands else None
+
+
 def _known_tile(task: TaskContext, tile: int) -> Array:
     if not task.job.tiling.gathered:
-        return task.get_cells(task.layer.tile(tile), task.layer.part)
+        return task.get_cells(task.layer.tile(tile), _summand(task))[0]
     assert isinstance(task.spec.work, Decode)
     return task.get_share(task.job.code.share(task.spec.work.layer, tile, task.layer.grid))[0]
 
@@ -223,9 +235,8 @@ def _decoded_tiles(task: TaskContext) -> Iterator[tuple[int, Array]]:
 
     def compute(tile: int, rows: slice, columns: slice) -> Array:
         region = layer.tile(tile)
-        return task.product(
-            Region(region.rows[rows], region.columns[columns]), task.span, Buffers()
-        )
+        own = Region(region.rows[rows], region.columns[columns])
+        return job.operation.tile(task.operands.panels(own, task.span, Buffers()))
 
     def load_share(share: Share) -> decoding.CodedShare:
         return decoding.CodedShare(*task.get_share(share))

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 from hcmm_dask.coding.codes import Code
 from hcmm_dask.dispatch.messages import Work
-from hcmm_dask.errors import ClusterError, HcmmError, SetupError
-from hcmm_dask.numerics.kernels import Kernel
-from hcmm_dask.numerics.moments import Measure, Moments
+from hcmm_dask.errors import ClusterError, HcmmError, SetupError, Spelling, current_spelling
+from hcmm_dask.numerics.moments import Moments
 from hcmm_dask.numerics.precision import Precision
+from hcmm_dask.ops.operation import Operation
 from hcmm_dask.output.encoding import CellFormat
 from hcmm_dask.output.pieces import Pieces
-from hcmm_dask.planning import costs
+from hcmm_dask.planning import memory
 from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.planner import ExecutionPlan
 from hcmm_dask.planning.tiling import Layer, Tiling
@@ -32,10 +32,9 @@ class JobSpec:
     left: Matrix
     right: Matrix
     tiling: Tiling
-    """Without its layers, which may be many. Each task brings its own."""
+    """It comes without its layers, which may be many, so each task brings its own."""
     precision: Precision
-    kernel: Kernel
-    measure: Measure
+    operation: Operation
     form: CellFormat
     code: Code
     input_epsilon: float
@@ -44,7 +43,9 @@ class JobSpec:
     cache: ChunkCache | None
     pieces: Location
     stored: tuple[Matrix, ...] = ()
-    """The variables of a stored result to verify."""
+    """The arrays of a stored result that is to be verified."""
+    spelling: Spelling = field(default_factory=current_spelling)
+    """How the caller writes options, for the errors that name one."""
 
     @classmethod
     def of(cls, plan: ExecutionPlan, request: Request, pieces: Location) -> JobSpec:
@@ -52,7 +53,7 @@ class JobSpec:
         cache = ChunkCache(size) if (size := plan.reuse.cache_bytes) else None
         rows, columns = (
             Matrix(
-                side, axis, tiling.inner, problem.measure.fills_gaps, stored.density is not None
+                side, axis, tiling.inner, problem.traits.fills_gaps, stored.density is not None
             ).through(cache)
             for side, axis, stored in (
                 (sides.left, tiling.rows, problem.left),
@@ -64,12 +65,11 @@ class JobSpec:
             right=rows if tiling.symmetric else columns,
             tiling=replace(tiling, layers=()),
             precision=plan.problem.precision,
-            kernel=plan.problem.kernel,
-            measure=problem.measure,
+            operation=request.operation,
             form=CellFormat.of(tiling, request.chunks, problem.compressed),
             code=plan.code,
             input_epsilon=plan.input_epsilon,
-            slabs_in_flight=costs.slabs_in_flight(plan.problem),
+            slabs_in_flight=memory.slabs_in_flight(plan.problem),
             held_bytes=plan.held_bytes,
             cache=cache,
             pieces=pieces,
@@ -78,13 +78,15 @@ class JobSpec:
 
 @dataclass(frozen=True, repr=False)
 class TaskSpec:
+    """What one task needs beside the job."""
+
     work: Work
     layer: Layer | None = None
     inputs: Pieces = field(default_factory=Pieces)
     seed: int = 0
-    """Of the probes, so that a second audit repeats the first."""
+    """The seed of the probes, so that a second audit repeats the first."""
     moments: tuple[tuple[range, Moments], ...] = ()
-    """Of some rows of A and of B, if a survey has found them."""
+    """Some rows of A and of B with their moments, if a survey has found them."""
 
 
 @dataclass
@@ -95,7 +97,7 @@ class TaskResult:
     spent: Cost = field(default_factory=Cost)
     encode_seconds: float = 0.0
     upload_seconds: float = 0.0
-    """The end of `spent`, when the thread has gone on to its next task."""
+    """The last part of `spent`, during which the thread has gone on to its next task."""
     bytes_read: int = 0
     bytes_written: int = 0
     error_bound: float = 0.0
@@ -106,7 +108,7 @@ class TaskResult:
 
 @dataclass(frozen=True)
 class Failure:
-    """Returned and not raised: the run recovers, so workers' logs need no traceback."""
+    """A task's error. It is returned and not raised, since the run recovers and needs no log."""
 
     error: HcmmError
     unfit: bool = False

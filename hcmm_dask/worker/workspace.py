@@ -25,22 +25,27 @@ from hcmm_dask.worker.specs import JobSpec
 
 
 class ThreadState:
-    """One thread's share of a workspace."""
+    """The buffers, readers and writers of a workspace that one thread uses at a time."""
 
     def __init__(self, job: JobSpec) -> None:
         self.buffers = Buffers()
         self.reader = PanelReader(job.slabs_in_flight, job.held_bytes)
         self.pieces = PieceStore(job.pieces, self.buffers)
-        self.cells = CellStore(job.tiling, job.precision, job.form, self.pieces, self.buffers)
+        extras = [dtype for _, dtype in job.operation.traits.extras]
+        self.cells = CellStore(
+            job.tiling, job.precision, extras, job.form, self.pieces, self.buffers
+        )
 
 
 class Workspace:
+    """One job's state on one worker."""
+
     def __init__(self, job: JobSpec, context: Callable[..., Any]) -> None:
         """`context` makes each task's `TaskContext`."""
         load_blas()
         self.job, self.context = job, context
         self.exponents: dict[tuple[Panel, int], Exponents] = {}
-        """By panel, and by the height that it is padded to."""
+        """The scales of rows for encoding, by panel and by the height that it is padded to."""
         self.moments: dict[tuple[Matrix, range], Moments] = {}
         self._free: list[ThreadState] = []
         self._lock = threading.Lock()
@@ -52,7 +57,7 @@ class Workspace:
 
     @contextmanager
     def thread(self, wanted: Panel | None) -> Iterator[ThreadState]:
-        """Buffers that no other thread is using: if possible, those that hold the wanted panel."""
+        """Lend state that no other thread is using, and that has the wanted panel if any does."""
         with self._lock:
             self._free.sort(key=lambda thread: wanted is not None and thread.reader.holds(wanted))
             thread = self._free.pop() if self._free else ThreadState(self.job)

@@ -7,14 +7,15 @@ from tests.support import gaussian, store
 
 
 def test_one_entry_changed_by_a_hundredth_is_found_and_placed(client, tmp_path):
-    a = store(tmp_path / "a", gaussian(3000, 3000), (1000, 1000), compressors=None)
-    b = store(tmp_path / "b", gaussian(3000, 3000, seed=1), (1000, 1000), compressors=None)
+    a = store(tmp_path / "a", gaussian(3000, 300), (1000, 300), compressors=None)
+    b = store(tmp_path / "b", gaussian(300, 1500), (300, 1000), compressors=None)
     hcmm.multiply(a, b, tmp_path / "c", client=client)
     assert hcmm.verify(a, b, tmp_path / "c", client=client).ok
     zarr.open_array(tmp_path / "c/product", mode="r+")[2718, 281] += 0.01
     check = hcmm.verify(a, b, tmp_path / "c", client=client)
     ((rows, columns),) = check.bad_tiles
     assert not check.ok
+    assert check.tiles > 1
     assert rows.start <= 2718 < rows.stop
     assert columns.start <= 281 < columns.stop
 

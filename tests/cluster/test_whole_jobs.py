@@ -105,8 +105,14 @@ def test_a_batch_is_aligned_by_label(client):
     xr.testing.assert_allclose(ours, xr.corr(a, b, dim="time"))
 
 
-@pytest.mark.parametrize("compress", [False, True])
-@pytest.mark.parametrize("chunks", [{"row": 1}, (70, 33), 4000, "row=500,column=-1"])
+@pytest.mark.parametrize(
+    ("chunks", "compress"),
+    [
+        pytest.param(chunks, compress, marks=[pytest.mark.long] * (compress == n % 2))
+        for n, chunks in enumerate([(70, 33), {"row": 1}, 4000, "row=500,column=-1"])
+        for compress in (False, True)
+    ],
+)
 def test_the_next_reader_finds_the_chunks_that_were_asked_for(client, tmp_path, chunks, compress):
     a = xr.DataArray(np.ones((900, 20)), dims=("row", "k"))
     b = xr.DataArray(np.tile(np.arange(700.0), (20, 1)), dims=("k", "column"))

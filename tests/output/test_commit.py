@@ -218,8 +218,9 @@ for line in sys.stdin:
 """
 
 
+@pytest.mark.parametrize("moments", [3, pytest.param(15, marks=pytest.mark.long)])
 def test_a_driver_killed_at_any_moment_leaves_the_old_product_the_new_or_none(
-    client, paths, tmp_path
+    client, paths, tmp_path, moments
 ):
     old = store(tmp_path / "old", -A)
     command = [sys.executable, "-c", DYING_DRIVERS, client.scheduler.address, *map(str, paths)]
@@ -234,7 +235,7 @@ def test_a_driver_killed_at_any_moment_leaves_the_old_product_the_new_or_none(
             return drivers.stdout.readline().split()
 
         operations = replace_the_old_product("operation", 0)
-        anywhere = random.Random(0).sample(range(1, len(operations)), 15)
+        anywhere = random.Random(0).sample(range(1, len(operations)), moments)
         for moment in [
             *(("operation", n) for n in anywhere),
             *(("rename", n) for n in range(1, 6)),

@@ -4,15 +4,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import zarr
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import hcmm_dask as hcmm
 from hcmm_dask.numerics.precision import choose_precision
+from hcmm_dask.ops.dot import Dot
 from hcmm_dask.planning.axis import Axis
 from hcmm_dask.planning.planner import Strategy, make_plan
 from hcmm_dask.planning.problem import Destination, Problem, Resources, StoredLayout
 from hcmm_dask.planning.tiling import Tiling
+from tests.worker.examples import for_examples
 
 
 def problem(m, k, n, chunk=512, symmetric=False):
@@ -22,7 +24,7 @@ def problem(m, k, n, chunk=512, symmetric=False):
 
     f8 = np.dtype("f8")
     precision = choose_precision(f8, f8, dtype=None, tolerance=None, always_decoded=False)
-    return Problem(stored(m), stored(n), (k,), precision, symmetric)
+    return Problem(stored(m), stored(n), (k,), precision, symmetric, operation=Dot())
 
 
 @given(st.lists(st.tuples(st.integers(1, 5), st.integers(1, 5)), max_size=3), st.data())
@@ -41,8 +43,8 @@ def test_an_axis_numbers_every_position_once(edges, data):
 sizes = st.integers(1, 40) | st.integers(1, 20_000)
 
 
-@settings(max_examples=120)
-@given(
+@for_examples(
+    120,
     sizes,
     sizes | st.just(10**6),
     sizes,

@@ -15,10 +15,11 @@ import zarr
 from zarr.buffer.cpu import Buffer
 from zarr.storage import MemoryStore
 
+from hcmm_dask.cluster.annotations import Annotations
 from hcmm_dask.cluster.graph import Graph
+from hcmm_dask.cluster.job import Findings
 from hcmm_dask.cluster.piece_index import PieceIndex
-from hcmm_dask.cluster.surveying import SurveyResults, needs_survey
-from hcmm_dask.cluster.terms import Terms
+from hcmm_dask.cluster.surveying import merged_moments, survey_tasks
 from hcmm_dask.dispatch import messages as m
 from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.policy import TaskListPolicy
@@ -28,9 +29,10 @@ from hcmm_dask.operands.request import Request
 from hcmm_dask.options import parse_options
 from hcmm_dask.output.metadata import product_metadata
 from hcmm_dask.planning import grid, sweeps
-from hcmm_dask.planning.axis import Axis
+from hcmm_dask.planning.candidate import Price
 from hcmm_dask.planning.planner import make_plan
 from hcmm_dask.planning.problem import Resources
+from hcmm_dask.planning.reuse import Reuse
 from hcmm_dask.sources.source import Source
 from hcmm_dask.sources.sparse import from_compressed
 from hcmm_dask.storage.locations import Location
@@ -82,32 +84,33 @@ class Outcome:
     index: np.ndarray | None = None
 
 
-def multiply(a, b, *, seed=0, lanes=8, kernel=None, **options):
+def multiply(a, b, *, seed=0, lanes=8, **options):
     """Unless a profile settles it, the tiling is a random one of those the planner lays out."""
     draw = random.Random(seed)
     left = a if isinstance(a, Operand) else operand(a)
     right = left if b is a else b if isinstance(b, Operand) else operand(b)
     request = Request.open(left, right, parse_options(options))
-    problem = replace(request.problem, kernel=kernel or request.problem.kernel)
-    request = replace(request, problem=problem)
     execution = make_plan(request.problem, Resources(lanes, lanes), request.strategy)
     if execution.profile is None and request.problem.entries:
         execution = replace(execution, tiling=_random_tiling(request.problem, draw))
     with (
         tempfile.TemporaryDirectory() as folder,
         mock.patch("hcmm_dask.worker.task.get_worker", return_value=_WORKER),
+        # Tiles this small would all be checked by computing them again.
+        mock.patch("hcmm_dask.ops.operation._PROBED_FROM", 1 if seed % 2 else 128),
     ):
         job = JobSpec.of(execution, request, Location(folder))
         client = SimpleNamespace(
             submit=lambda function, *arguments, **_: _Deferred(function, arguments)
         )
-        index = PieceIndex(execution.tiling, mock.Mock(), {})
+        index = PieceIndex(execution.tiling, list(request.dtypes), mock.Mock(), {})
         policy = policy_for(execution, estimate, {})
         coordinator = Coordinator(policy, estimate, audit=request.options.verify)
-        graph = Graph(client, Terms(), job, TaskContext, draw.choice([64, 2**20]))
-        if needs_survey(execution, request.options.verify):
-            survey = index.survey = SurveyResults(execution)
-            _drive(Coordinator(TaskListPolicy(survey.works), estimate), graph, survey, lanes, draw)
+        graph = Graph(client, Annotations(), job, TaskContext, draw.choice([64, 2**20]))
+        if surveys := survey_tasks(execution, request.options.verify):
+            findings = Findings()
+            _drive(Coordinator(TaskListPolicy(surveys), estimate), graph, findings, lanes, draw)
+            index.moments = merged_moments(surveys, findings.results)
         _drive(coordinator, graph, index, lanes, draw)
         product, *columns = _assemble(request, job.form, index.chunks(), Path(folder))
     return Outcome(product, execution.tiling.tiles, policy.tiles_decoded, *columns)
@@ -119,17 +122,19 @@ def _random_tiling(problem, draw):
             max(1, -(-size // draw.randint(1, 4 if len(shape) == 1 else 2))) for size in shape
         )
 
-    if problem.kept:
-        with mock.patch.object(sweeps, "_SHORTEST_TASK_SECONDS", 1e-15):
-            tiling = sweeps._with_side(problem, draw.choice([1, 3]), draw.choice([2, 5, 16]))
-        return replace(tiling, inner=Axis(problem.inner, block(problem.inner)))
+    price = Price(1.0, 0, 1.0, Reuse((0, 0), 0, 0))
+    if problem.traits.reduction:
+        lanes, side = draw.choice([1, 3]), draw.choice([2, 5, 16])
+        with mock.patch.object(sweeps, "_SHORTEST_TASK_SECONDS", draw.choice([1e-15, 1e-15, 1])):
+            found = list(sweeps._with_side(problem, lanes, side, problem.left.outer_chunks))
+        choice = draw.choice([found[0], *found])
+        return replace(choice, slab=block(problem.inner)).lay_out(price, lanes)
     rows = problem.left.axis(block(problem.left.outer))
     columns = rows if problem.symmetric else problem.columns.axis(block(problem.columns.outer))
-    tiles = rows.count * columns.count
-    parts = draw.choice([1, 1, 3]) if problem.kernel.additive else 1
-    choice = grid._Choice(rows, columns, block(problem.inner), parts, tiles, 1.0, 1.0, 0)
+    parts = draw.choice([1, 1, 3]) if problem.traits.additive else 1
+    choice = grid.GridCandidate(problem, rows, columns, block(problem.inner), False, parts)
     with mock.patch.object(grid, "_SMALLEST_CELL_SIDE", 1):
-        return grid._lay_out(choice, problem, lanes=draw.choice([2, 8]))
+        return choice.lay_out(price, lanes=draw.choice([2, 8]))
 
 
 def _drive(coordinator, graph, index, lanes, draw):
@@ -165,8 +170,7 @@ def _drive(coordinator, graph, index, lanes, draw):
 
 def _assemble(request, form, chunks, folder):
     """Zarr itself reads the pieces."""
-    dtypes = {"product": request.problem.precision.result}
-    dtypes |= {"index": np.dtype(np.int64)} if request.problem.kept else {}
+    dtypes = request.dtypes
     objects = product_metadata(request.result, dtypes, form, {})
     objects |= {key: (folder / name).read_bytes() for key, name in chunks.items()}
     store = MemoryStore({key: Buffer.from_bytes(data) for key, data in objects.items()})

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hcmm_dask as hcmm
 from tests.support import assert_within_tolerance, gaussian
 from tests.worker import inprocess
+from tests.worker.examples import for_examples
 
 seeds = st.integers(0, 2**32)
 shapes = st.tuples(*[st.integers(1, 24)] * 3)
@@ -31,8 +31,8 @@ def strategies(draw):
     }
 
 
-@settings(max_examples=150)
-@given(
+@for_examples(
+    150,
     shapes,
     strategies(),
     st.sampled_from(["f8", "f4", "c16", "c8"]),
@@ -53,8 +53,14 @@ def test_floats_are_within_tolerance(shape, options, dtype, decades, symmetric):
     assert_within_tolerance(product, a, b.T, 1e-12 if dtype in ("f8", "c16") else 1e-4)
 
 
-@settings(max_examples=100)
-@given(shapes, strategies(), st.sampled_from(["f8", "f4"]), st.booleans())
+def test_a_decoded_tile_on_the_diagonal_is_exactly_symmetric():
+    x = gaussian(23, 12).astype("f4")
+    outcome = inprocess.multiply(x, x, transpose_b=True, seed=177387, verify=True)
+    assert outcome.tiles_decoded
+    np.testing.assert_array_equal(outcome.product, outcome.product.T)
+
+
+@for_examples(100, shapes, strategies(), st.sampled_from(["f8", "f4"]), st.booleans())
 def test_special_values_appear_where_numpy_puts_them(shape, options, dtype, skipna):
     (m, k, n), random = shape, np.random.default_rng(options["seed"])
     extreme = 1e150 if dtype == "f8" else 1e17
@@ -81,8 +87,8 @@ def test_special_values_appear_where_numpy_puts_them(shape, options, dtype, skip
     )
 
 
-@settings(max_examples=120)
-@given(
+@for_examples(
+    120,
     shapes,
     strategies(),
     st.sampled_from(["i1", "u1", "i2", "i4", "u4", "i8", "u8"]),
@@ -109,8 +115,9 @@ def test_integers_are_exact_or_overflow_is_an_error(shape, options, dtype, bits,
         assert product.tolist() == expected.tolist()
 
 
-@settings(max_examples=40)
-@given(strategies(), st.lists(st.integers(1, 5), min_size=6, max_size=6), st.permutations("pqxy"))
+@for_examples(
+    40, strategies(), st.lists(st.integers(1, 5), min_size=6, max_size=6), st.permutations("pqxy")
+)
 def test_several_dimensions_on_every_side(options, sizes, order):
     size = dict(zip("pqxyrs", sizes, strict=True))
     a, b = gaussian(*map(size.get, order)), gaussian(*map(size.get, "yrxs"))
@@ -126,10 +133,11 @@ def test_several_dimensions_on_every_side(options, sizes, order):
 @pytest.mark.parametrize(
     "options", [{}, {"scheme": "hierarchical", "profile": (6, 4)}, {"code": "chebyshev"}]
 )
-def test_constant_data_whose_rounding_errors_all_point_one_way(dtype, tolerance, options):
+@pytest.mark.parametrize("orders", [3, pytest.param(8, marks=pytest.mark.long)])
+def test_constant_data_whose_rounding_errors_all_point_one_way(dtype, tolerance, options, orders):
     a, b = np.full((8, 40_000), 0.1, dtype), np.full((40_000, 8), 0.7, dtype)
     truth = 40_000 * float(a[0, 0]) * float(b[0, 0])
-    outcomes = [inprocess.multiply(a, b, seed=seed, **options) for seed in range(8)]
+    outcomes = [inprocess.multiply(a, b, seed=seed, **options) for seed in range(orders)]
     assert sum(outcome.tiles_decoded for outcome in outcomes) > 0
     assert (
         max(abs(outcome.product - np.float64(truth)).max() for outcome in outcomes)

@@ -8,13 +8,13 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import xarray as xr
-from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from hcmm_dask import InputError
-from hcmm_dask.numerics.selection import Selection
+from hcmm_dask.ops.selection import Selection
 from tests.support import gaussian
+from tests.worker.examples import for_examples
 from tests.worker.inprocess import multiply, operand
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -67,8 +67,8 @@ def best(product, kept):
     return np.take_along_axis(product, order, -1), order
 
 
-@settings(max_examples=120)
-@given(
+@for_examples(
+    120,
     seeds,
     st.tuples(sizes, sizes, sizes),
     measures,
@@ -90,8 +90,7 @@ def test_measures_keep_the_tolerance_whatever_the_mean(
     assert_measure(product, a, b.T, measure, 1e-4 if dtype == "f4" else 1e-12)
 
 
-@settings(max_examples=20)
-@given(seeds, measures, st.sampled_from([(), (3,)]), outputs)
+@for_examples(20, seeds, measures, st.sampled_from([(), (3,)]), outputs)
 def test_measures_and_batches_are_decoded(seed, measure, stack, output):
     random = np.random.default_rng(seed)
     a, b = (awkward(random, (*stack, rows, 30), "f4", 3000) for rows in (13, 17))
@@ -127,8 +126,8 @@ def test_nothing_is_rounded_before_it_is_centred(stored):
     assert_measure(product, x, x.T, "correlation", 1e-5)
 
 
-@settings(max_examples=80)
-@given(
+@for_examples(
+    80,
     seeds,
     sizes,
     st.integers(2, 30),
@@ -153,8 +152,8 @@ def test_gaps_are_skipped_in_pairs_as_by_pandas(
     np.testing.assert_allclose(outcome.product, expected, rtol=1e-11, atol=1e-11)
 
 
-@settings(max_examples=100)
-@given(
+@for_examples(
+    100,
     seeds,
     st.tuples(sizes, sizes, sizes),
     st.sampled_from(["f4", "f8", "i1", "i8", "?"]),
@@ -180,8 +179,8 @@ def test_the_largest_entries_are_exact_with_ties_and_nan(
     np.testing.assert_array_equal(outcome.index, index, strict=True)
 
 
-@settings(max_examples=60)
-@given(
+@for_examples(
+    60,
     seeds,
     st.sampled_from([1, 3, 40]),
     st.sampled_from([2, 50, 10**6]),
@@ -196,7 +195,7 @@ def test_wide_blocks_are_selected_from_as_by_a_sort(seed, kept, distinct, dtype,
         values[random.random(values.shape) < random.choice([0, 0.5, 0.995], (7, 1))] = np.nan
     values = np.asfortranarray(values) if transposed else values
     selection = None
-    for start, stop in itertools.pairwise([0, 2, 700, 1990, 2000]):
+    for start, stop in itertools.pairwise([0, random.choice([2, 200, 400]), 700, 1990, 2000]):
         selection = Selection.extended(selection, values[:, start:stop], start, kept)
     np.testing.assert_equal(tuple(selection), best(values, kept))
     assert selection.is_well_formed(range(2000), kept)
@@ -205,8 +204,27 @@ def test_wide_blocks_are_selected_from_as_by_a_sort(seed, kept, distinct, dtype,
     )
 
 
-@settings(max_examples=30)
-@given(seeds, measures, st.booleans(), st.sampled_from([None, "member"]), outputs)
+@for_examples(150, seeds, st.integers(1, 40), st.sampled_from(["f4", "f8"]))
+def test_narrow_blocks_are_selected_from_as_by_a_sort(seed, width, dtype):
+    random = np.random.default_rng(seed)
+    values = random.standard_normal((60, width)).astype(dtype)
+    one = np.ones((), dtype)
+    near = [
+        0.0,
+        -0.0,
+        np.nan,
+        np.inf,
+        -np.inf,
+        5e-324,
+        *np.nextafter(one, np.arange(3, dtype=dtype)),
+    ]
+    special = random.random(values.shape) < random.choice([0, 0.05, 0.5], (60, 1))
+    values[special] = random.choice(near, special.sum()) * random.choice([-1, 1], special.sum())
+    kept = int(random.integers(1, width + 1))
+    np.testing.assert_equal(tuple(Selection.extended(None, values, 0, kept)), best(values, kept))
+
+
+@for_examples(30, seeds, measures, st.booleans(), st.sampled_from([None, "member"]), outputs)
 def test_a_selection_combines_with_names_a_measure_and_a_batch(
     seed, measure, skipna, batch, output
 ):
@@ -220,8 +238,8 @@ def test_a_selection_combines_with_names_a_measure_and_a_batch(
     np.testing.assert_array_equal(outcome.index, index)
 
 
-@settings(max_examples=150)
-@given(
+@for_examples(
+    150,
     seeds,
     arrays.mutually_broadcastable_shapes(
         signature="(n?,k),(k,m?)->(n?,m?)", min_side=0, max_side=5, max_dims=3
@@ -244,8 +262,9 @@ def test_an_integer_stack_that_overflows_is_refused():
         multiply(x, x)
 
 
-@settings(max_examples=30)
-@given(seeds, st.sampled_from(["dot", "covariance", "correlation"]), st.sampled_from([0, 0.3]))
+@for_examples(
+    30, seeds, st.sampled_from(["dot", "covariance", "correlation"]), st.sampled_from([0, 0.3])
+)
 def test_one_number_for_each_grid_point_is_xarrays(seed, measure, gaps):
     random = np.random.default_rng(seed)
     a = xr.DataArray(random.standard_normal((25, 4, 5)), dims=("time", "lat", "lon"))
@@ -262,8 +281,8 @@ def test_one_number_for_each_grid_point_is_xarrays(seed, measure, gaps):
     np.testing.assert_allclose(multiply(*sides, seed=seed, **options).product, expected, atol=1e-12)
 
 
-@settings(max_examples=120)
-@given(
+@for_examples(
+    120,
     seeds,
     st.tuples(sizes, st.integers(0, 40), sizes),
     st.sampled_from(["f4", "c16", "i1", "i8"]),

@@ -2,20 +2,43 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.numerics.packing import Bounds
 from hcmm_dask.numerics.precision import DType, widest
-from hcmm_dask.numerics.sums import LONGEST_RUN
+from hcmm_dask.numerics.sums import LONGEST_RUN, Accumulator
+from hcmm_dask.ops.dot import Dot
+from hcmm_dask.ops.panels import Panels
+from hcmm_dask.planning import memory
+from hcmm_dask.planning.operation import Extent
+from hcmm_dask.planning.problem import Problem
+
+
+@dataclass(frozen=True)
+class BatchedDot(Dot):
+    """The dot product for a batch, whose small matrices share a tile and a call of NumPy."""
+
+    def memory(self, problem: Problem, block: Extent) -> float:
+        size, precision = super().memory(problem, block), problem.precision
+        if block.stack > 1:  # NumPy cannot add a product to a total in place
+            size += 2 * block.entries * widest(precision.slab).itemsize
+            size += (2 if precision.exact else 1) * memory.slab_bytes(problem, block)
+        return size
+
+    def stack_accumulator(self, panels: Panels) -> Accumulator:
+        return StackSum(panels.region.shape, panels.stack, panels.precision.partial)
 
 
 def as_stack(slab: Array, count: int) -> Array:
+    """View a slab as `count` matrices."""
     return slab.reshape(count, len(slab) // count, slab.shape[1])
 
 
 def stack_product(a: Array, b: Array) -> Array:
-    """`a @ b.mT`, in one call however many matrices there are."""
+    """Compute `a @ b.mT` in one call however many matrices there are."""
     product: Array
     with np.errstate(all="ignore"):
         if a.shape[1] == b.shape[1] == 1 and a.dtype != object:  # BLAS would be called for each
@@ -31,7 +54,7 @@ def _for_blas(stack: Array) -> Array:
 
 
 class StackSum:
-    """Exact if `dtype` is an integer type."""
+    """A running sum of products of stacks, which is exact if `dtype` is an integer type."""
 
     def __init__(self, shape: tuple[int, int], count: int, dtype: DType) -> None:
         self._shape, self._count, self._dtype = shape, count, dtype

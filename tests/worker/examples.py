@@ -1,0 +1,19 @@
+"""Property tests that run briefly in `make test`, and at length in `make test-long`."""
+
+import pytest
+from hypothesis import given, settings
+
+
+def for_examples(count, *strategies):
+    """Run a test on a third of `count` examples, and on all of them under the marker `long`."""
+
+    def decorate(test):
+        lengths = [count // 3, pytest.param(count, marks=pytest.mark.long)]
+
+        @pytest.mark.parametrize("examples", lengths)
+        def run(examples):
+            settings(max_examples=examples)(given(*strategies)(test))()
+
+        return run
+
+    return decorate
