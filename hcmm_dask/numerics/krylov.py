@@ -124,7 +124,8 @@ def _orthonormal(block: Array, basis: Array, random: np.random.Generator) -> Arr
         weak = abs(np.diagonal(triangle)) < 0.5
         if attempt and not weak.any():
             break
-        if attempt > 1:
+        # A random column may also have little outside the basis, so it gets two attempts as well.
+        if attempt and attempt % 2 == 0:
             noise = random.standard_normal((len(block), weak.sum()))
             block[:, weak] = noise / math.sqrt(len(block))
     return block

@@ -174,3 +174,9 @@ def test_the_client_holds_a_few_long_blocks_however_many_iterations_there_are(wi
         tracemalloc.stop()
     assert len(products) > 10
     assert peak < 2 * 60_000 * max(products) * 8
+
+
+@pytest.mark.parametrize("columns", [65, 129, 130, 140, 193])
+@pytest.mark.parametrize("true_rank", [0, 2])
+def test_a_last_block_is_found_when_the_products_offer_no_new_direction(columns, true_rank):
+    Workers(np.eye(300, columns) * (np.arange(columns) < true_rank)).decompose(5)
