@@ -56,6 +56,8 @@ class TallMatrix:
 
     def _product(self, thin: Array, *, adjoint: bool) -> Array:
         if adjoint:
+            if self._center and not self._is_measured:  # a centred operand may cancel to nothing
+                self._rescaled(thin[:, -1:], transposed=True)
             thin = _centred(thin) if self._center else thin
             return self._rescaled(thin.conj(), transposed=True).conj()
         product = self._rescaled(thin, transposed=False)

@@ -180,3 +180,9 @@ def test_the_client_holds_a_few_long_blocks_however_many_iterations_there_are(wi
 @pytest.mark.parametrize("true_rank", [0, 2])
 def test_a_last_block_is_found_when_the_products_offer_no_new_direction(columns, true_rank):
     Workers(np.eye(300, columns) * (np.arange(columns) < true_rank)).decompose(5)
+
+
+@pytest.mark.parametrize("shape", [(2, 3), (3, 2), (16, 40)])
+@pytest.mark.parametrize(("dtype", "value"), [("f4", 2.0**116), ("f8", 2.0**1000)])
+def test_a_huge_constant_sparse_matrix_is_centred_to_zero(shape, dtype, value):
+    Workers(np.full(shape, value, dtype), center=True, sparse=True).decompose(2)
