@@ -37,6 +37,7 @@ from hcmm_dask.operands.npz import is_npz, load_sparse
 from hcmm_dask.operands.opening import open_operand, open_paths, open_stored, place_of
 from hcmm_dask.operands.operand import AxisIndex, Operand
 from hcmm_dask.operands.scratch import Scratch
+from hcmm_dask.ops.choice import choose_operation
 from hcmm_dask.options import Options
 from hcmm_dask.sources.derived import transposed
 from hcmm_dask.sources.duplicates import as_csr
@@ -55,7 +56,7 @@ class Inputs:
     def __init__(self, options: Options, purpose: Purpose) -> None:
         self.scratch = Scratch(options)
         self._options, self._purpose = options, purpose
-        self._skipna = options.measure_of.fills_gaps and not options.center
+        self._skipna = choose_operation(options).traits.fills_gaps and not options.center
         self._dim = (options.dim or ()) + (options.batch or ())
         self._known: dict[Hashable, tuple[Operand, object]] = {}
         """The operands made so far. Each keeps its array alive, so no address is reused."""

@@ -7,7 +7,8 @@ from collections.abc import Collection, Iterable, Mapping
 
 from hcmm_dask.errors import InputError
 from hcmm_dask.operands.kinds import NOT_NUMBERS
-from hcmm_dask.output.metadata import INDEX, PRODUCT
+from hcmm_dask.ops.top_k import INDEX
+from hcmm_dask.output.metadata import PRODUCT
 from hcmm_dask.sources.conventions import holds_times
 from hcmm_dask.sources.coordinates import listed_names
 from hcmm_dask.sources.formats import anndata

@@ -16,9 +16,7 @@ from numpy.typing import NDArray
 from hcmm_dask.errors import AccessDeniedError, InputError, StorageError
 from hcmm_dask.operands.choosing import choose_variable, other_than_numbers
 from hcmm_dask.operands.joining import joined
-from hcmm_dask.operands.kinds import is_instance as is_instance
-from hcmm_dask.operands.kinds import is_path_list as is_path_list
-from hcmm_dask.operands.kinds import paths_of, refusal_of
+from hcmm_dask.operands.kinds import is_instance, is_path_list, paths_of, refusal_of
 from hcmm_dask.operands.operand import AxisIndex, Operand
 from hcmm_dask.output.provenance import STAGE_SUFFIX
 from hcmm_dask.sources.conventions import decoded_source

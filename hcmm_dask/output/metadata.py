@@ -15,16 +15,13 @@ from zarr.storage import MemoryStore
 
 from hcmm_dask import internals
 from hcmm_dask.numerics.buffers import Array
+from hcmm_dask.ops.top_k import INDEX
 from hcmm_dask.output.encoding import ZSTD_LEVEL, CellFormat
 from hcmm_dask.planning.axis import fit_block
 from hcmm_dask.sources.coordinates import Coordinate
 
 PRODUCT = "product"
 """The name of the product's variable, which no dimension or coordinate may take."""
-INDEX = "index"
-"""The name of the variable in which `top_k` stores the columns of the entries that it kept."""
-
-
 FACTORS = "u", "s", "vt"
 VARIABLES = PRODUCT, INDEX, *FACTORS
 """The names of the variables that a result may have, beside its coordinates."""

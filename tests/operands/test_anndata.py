@@ -15,7 +15,9 @@ from hcmm_dask.sources.boxes import read_whole
 from tests.sources.reading import refusal
 from tests.sources.repeats import quick_only
 
-pytestmark = pytest.mark.filterwarnings("ignore:Writing zarr v2", "ignore:Variable names")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Writing zarr v2", "ignore:Variable names", "ignore:The .future.infer_string"
+)
 LAYOUTS = [np.asarray, scipy.sparse.csr_matrix, scipy.sparse.csc_matrix]
 
 

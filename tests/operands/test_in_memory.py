@@ -59,7 +59,7 @@ def test_duplicates_add_up_as_in_scipys_product(layout, name):
     np.testing.assert_array_equal(matrix.data, before, strict=True)
 
 
-@pytest.mark.parametrize("name", ["uint8", "bool", "float32"])
+@pytest.mark.parametrize("name", ["uint8", "bool", "beyond float32", "float32"])
 def test_duplicates_do_not_widen_the_product(name):
     values, total = REPEATS[name]
     product = hcmm.matmul(repeated("coo", values), np.array([0, 1], "f4"))
