@@ -22,7 +22,6 @@ from hcmm_dask.dispatch.messages import Work
 from hcmm_dask.errors import ClusterError, StorageError
 from hcmm_dask.lab.testing.confinement import confining_launcher
 from hcmm_dask.numerics.buffers import Array
-from hcmm_dask.numerics.selection import Selection
 from hcmm_dask.planning.tiling import Region
 from hcmm_dask.worker.context import Step, TaskContext
 
@@ -131,6 +130,8 @@ class Hooks:
 
 
 class _HookedContext(TaskContext):
+    """A task's context that passes its steps and the values that it writes through hooks."""
+
     def __init__(self, hooks: Hooks, *arguments: Any) -> None:
         self._hooks = hooks
         super().__init__(*arguments)
@@ -141,10 +142,6 @@ class _HookedContext(TaskContext):
 
     def put_cells(self, region: Region, part: int | None, values: Array, *others: Array) -> None:
         super().put_cells(region, part, self._hooks.before_writing(values), *others)
-
-    def put_selection(self, row: int, strip: int | None, selection: Selection) -> None:
-        values = self._hooks.before_writing(selection.values)
-        super().put_selection(row, strip, selection._replace(values=values))
 
     def put_share(self, share: Share, values: Array, *exponents: Array) -> None:
         super().put_share(share, self._hooks.before_writing(values), *exponents)

@@ -69,7 +69,7 @@ class Saboteur:
 
     def __init__(self, cluster: SoakCluster, seed: int) -> None:
         self._cluster, self._draw = cluster, random.Random(seed)
-        self._victims = self._draw.sample(cluster.sound, len(cluster.sound) - 1)
+        self._survivor, *self._victims = self._draw.sample(cluster.sound, len(cluster.sound))
         self._lock = threading.Lock()
         self._may_begin, self._finished = threading.Event(), threading.Event()
         self.faults: list[tuple[float, str]] = []
@@ -94,19 +94,18 @@ class Saboteur:
 
     def add_newcomers(self) -> None:
         """Start some more workers together, and wait until they have joined."""
-        with self._lock:
+        with self._lock:  # other faults pause, or they would leave no worker to remove afterwards
             count = self._draw.randint(1, MOST_NEWCOMERS)
-            names = [self._cluster.add_worker() for _ in range(count)]
-        self._cluster.wait_for(names)
-        with self._lock:
-            self._victims += names
+            self._cluster.wait_for([self._cluster.add_worker() for _ in range(count)])
             self._record("join", count)
 
     def remove_several(self) -> None:
         """Make several workers leave at the same moment. Some retire and the others die."""
         with self._lock:
-            count = min(self._draw.randint(2, 4), len(self._victims))
-            leaving = self._draw.sample(self._victims, count)
+            joined = {member.name for member in self._cluster.members().values()}
+            exposed = sorted(joined & {*self._cluster.living()} - {self._survivor, _OTHER_RELEASE})
+            count = min(self._draw.randint(2, 4), len(exposed))
+            leaving = self._draw.sample(exposed, count)
             self._victims = [name for name in self._victims if name not in leaving]
             self.asked_to_leave.update(leaving)
             retiring = self._draw.randint(0, count)
@@ -131,8 +130,7 @@ class Saboteur:
         if fault == "kill":
             # Replacements are spared, which bounds the processes that one run can start.
             self._victims.remove(victim)
-            if victim in self._cluster.sound:
-                self._cluster.replace(victim)
+            self._cluster.replace(victim)
 
     def _record(self, fault: str, count: int = 1) -> None:
         self.faults += [(time.monotonic(), fault)] * count

@@ -1,3 +1,0 @@
-from typing import Any
-
-Selection = Any  # only until lab/testing/faults.py drops its import
