@@ -1,4 +1,4 @@
-"""`out += a @ b.T` in place.
+"""Adding `a @ b.T` to an array in place, through BLAS.
 
 `numpy.matmul` cannot accumulate, and `scipy.linalg.blas` copies strided operands and holds the
 GIL. SciPy also exports its BLAS as C function pointers, and ctypes calls those without either cost.
@@ -38,7 +38,7 @@ def multiply_into(out: NDArray[Any], a: NDArray[Any], b: NDArray[Any], *, add: b
 
 
 def square_into(out: NDArray[Any], a: NDArray[Any], *, add: bool) -> None:
-    """As `multiply_into(out, a, a)` for half the work: only the upper triangle is touched."""
+    """Do `multiply_into(out, a, a)` for half the work, by touching only the upper triangle."""
     _require_match(out, a, a)
     matrix = _address(a)
     flags = (b"L", b"T" if matrix.row_major else b"N")

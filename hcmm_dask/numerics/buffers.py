@@ -13,13 +13,13 @@ Array = NDArray[Any]
 
 
 class Buffers:
-    """Named blocks of memory that grow on demand. For one thread at a time."""
+    """Named blocks of memory that grow on demand. Only one thread may use them at a time."""
 
     def __init__(self) -> None:
         self._blocks: dict[Hashable, NDArray[np.uint8]] = {}
 
     def take(self, name: Hashable, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
-        """An uninitialised C-ordered array, valid until `name` is taken again."""
+        """Return an uninitialised C-ordered array, valid until `name` is taken again."""
         size = math.prod(shape) * dtype.itemsize
         if name not in self._blocks or self._blocks[name].size < size:
             self._blocks.pop(name, None)
@@ -33,7 +33,7 @@ class Buffers:
         like: Array,
         dtype: np.dtype[Any] | None = None,
     ) -> Array:
-        """As `take`, with the dtype and order of `like`, so that copying never transposes."""
+        """Take an array with the dtype and order of `like`, so that copying never transposes."""
         dtype = like.dtype if dtype is None else dtype
         if like.strides[0] < like.strides[1]:
             return self.take(name, shape[::-1], dtype).T

@@ -32,7 +32,7 @@ def _all_finite(halves: NDArray[Any]) -> bool:
 
 
 def _widen_halves(out: NDArray[Any], halves: NDArray[Any]) -> None:
-    """NumPy converts float16 one value at a time; moving the bits vectorises, and is exact."""
+    """Widen float16 exactly by moving its bits, since NumPy converts one value at a time."""
     bits = out.view(np.int32)
     np.copyto(bits, halves.view(np.int16))
     bits <<= 13
@@ -41,7 +41,7 @@ def _widen_halves(out: NDArray[Any], halves: NDArray[Any]) -> None:
 
 
 def converted(values: NDArray[Any], dtype: np.dtype[Any], buffers: Buffers) -> NDArray[Any]:
-    """A matrix in `dtype`, valid until the next conversion."""
+    """Return a matrix in `dtype`, valid until the next conversion."""
     if values.dtype == dtype:
         return values
     if not isinstance(values, np.ndarray):

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hcmm_dask.errors import InputError
-from hcmm_dask.numerics.packing import Bounds
+from hcmm_dask.errors import InputError, option
+from hcmm_dask.numerics.pairing import Bounds
 
 DType = np.dtype[Any]
 
@@ -23,11 +23,13 @@ _ROOM_FOR_DECODING = 100
 
 @dataclass(frozen=True)
 class Precision:
+    """The dtypes of one product's stages, and the error that its entries may have."""
+
     result: DType
     slab: DType
-    """What operands are read as for a plain share."""
+    """The dtype that operands are read in for a plain share."""
     coded: DType
-    """What coded shares are computed in."""
+    """The dtype that coded shares are computed in."""
     tolerance: float
     exact: bool
     """Whether the arithmetic is on integers. `tolerance` then only governs decoding."""
@@ -36,7 +38,7 @@ class Precision:
 
     @property
     def partial(self) -> DType:
-        """What a share or a partial sum is kept in until it is decoded or added."""
+        """The dtype that a share or a partial sum is kept in until it is decoded or added."""
         return np.dtype(np.int64) if self.exact else self.slab
 
     def slab_of(self, stored: DType) -> DType:
@@ -50,8 +52,8 @@ class Precision:
                 if not limits.min <= extreme <= limits.max:
                     raise InputError(
                         f"integer overflow: the product holds {extreme}, but {self.result} only "
-                        f"spans {limits.min} to {limits.max}; pass dtype='float64' for a "
-                        "rounded result"
+                        f"spans {limits.min} to {limits.max}; pass "
+                        f"{option('dtype', 'float64')} for a rounded result"
                     )
         if self.unit_range:
             values = np.clip(values, -1, 1, out=values if values.flags.writeable else None)
@@ -64,13 +66,14 @@ def epsilon(dtype: DType) -> float:
 
 
 def widest(dtype: DType) -> DType:
-    """complex128 for complex values and float64 for all others."""
+    """Return complex128 for complex values and float64 for all others."""
     return np.dtype(np.complex128 if dtype.kind == "c" else np.float64)
 
 
 def choose_precision(
     a: DType, b: DType, *, dtype: DType | None, tolerance: float | None, always_decoded: bool
 ) -> Precision:
+    """Choose the narrowest dtypes in which a product of `a` and `b` keeps its tolerance."""
     result = _result_dtype(a, b, dtype)
     if result.kind in "biu":
         coded = np.dtype(np.float64)
@@ -102,14 +105,14 @@ def _result_dtype(a: DType, b: DType, asked: DType | None) -> DType:
         return natural
     if natural.kind in "fc" and not np.can_cast(natural, asked, "same_kind"):
         raise InputError(
-            f"dtype={asked} would discard part of a product of {a} and {b}; "
-            f"leave dtype out to get {natural}"
+            f"{option('dtype', asked.name)} would discard part of a product of {a} and {b}; "
+            f"leave {option('dtype')} out to get {natural}"
         )
     return asked.newbyteorder("=")
 
 
 def _exact_slab_dtype(a: DType, b: DType) -> DType:
-    """The narrowest dtype that holds every value of both operands exactly."""
+    """Return the narrowest dtype that holds every value of both operands exactly."""
     size = max(a.itemsize, b.itemsize)
     return np.dtype(np.float32 if size == 1 else np.float64 if size < 8 else np.int64)
 
@@ -121,6 +124,9 @@ def _checked_tolerance(tolerance: float | None, dtype: DType) -> float:
     # Narrower results can be computed in float64, and then suffer only their final rounding.
     least = epsilon(dtype) * (_TYPICAL_ROUNDING if bits == 64 else 1)
     if tolerance < least:
-        remedy = "raise it" if bits == 64 else f"raise it, or pass dtype='{widest(dtype)}'"
-        raise InputError(f"tolerance={tolerance:g} is below {least:.1e}, {dtype}'s limit; {remedy}")
+        wider = "" if bits == 64 else f", or pass {option('dtype', widest(dtype).name)}"
+        raise InputError(
+            f"{option('tolerance', tolerance)} is below {least:.1e}, {dtype}'s limit; "
+            f"raise it{wider}"
+        )
     return tolerance

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from hcmm_dask.numerics.buffers import Array, Buffers
-from hcmm_dask.numerics.packing import Bounds
+from hcmm_dask.numerics.pairing import Bounds
 from hcmm_dask.numerics.precision import Precision, widest
 from hcmm_dask.numerics.sums import LONGEST_RUN, FloatSum, IntegerSum, add_partials
 

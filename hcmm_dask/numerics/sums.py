@@ -11,7 +11,7 @@ import numpy as np
 
 from hcmm_dask.numerics.blas import multiply_into, square_into
 from hcmm_dask.numerics.buffers import Array, Buffers
-from hcmm_dask.numerics.packing import Bounds, PackedRun
+from hcmm_dask.numerics.pairing import Bounds, PairedRun
 from hcmm_dask.numerics.precision import DType, widest
 
 # Rounding grows with the number of terms added in a row, so long sums are added up in two levels.
@@ -53,13 +53,13 @@ class _Run:
             multiply_into(self._values, a, b, add=started)
 
     def take(self) -> Array | None:
-        """The sum so far, valid until the next `add`, which starts a new one."""
+        """Return the sum so far. It is valid until the next `add`, which starts a new one."""
         values, self._values = self._values, None
         return values
 
 
 class FloatSum:
-    """Slabs that are the same object on both sides cost half the work."""
+    """A running sum in floating point. One slab given as both sides costs half the work."""
 
     def __init__(self, shape: tuple[int, int], dtype: DType, buffers: Buffers) -> None:
         self._shape, self._dtype, self._buffers = shape, dtype, buffers
@@ -92,15 +92,15 @@ class FloatSum:
 
 
 class IntegerSum:
-    """Exact for any integers, and through BLAS all the same.
+    """A running sum that is exact for any integers, and still goes through BLAS.
 
     Floating point is exact while every partial sum is an integer that it can hold, so a run ends
-    before its bound gets that far. Tiny values are packed in pairs, and huge ones are multiplied
+    before its bound gets that far. Tiny values are paired, and huge ones are multiplied
     limb by limb. The total is int32, int64 or Python integers, as its bound requires.
     """
 
     def __init__(self, shape: tuple[int, int], buffers: Buffers) -> None:
-        self._run, self._packed = _Run(shape, buffers), PackedRun(shape, buffers)
+        self._run, self._paired = _Run(shape, buffers), PairedRun(shape, buffers)
         self._run_dtype: DType | None = None
         self._run_bound = self._bound = 0
         self._total = buffers.take("earlier", shape, np.dtype(np.int32))
@@ -114,8 +114,8 @@ class IntegerSum:
             bound = terms.peak * left.shape[1]
             self._bound += bound
             self._total = _with_room(self._total, self._bound)
-            if self._packed.suits(left, terms):
-                self._packed.add(left, right, terms, self._total)
+            if self._paired.suits(left, terms):
+                self._paired.add(left, right, terms, self._total)
             elif bound > _LARGEST_EXACT[np.dtype(np.float64)]:
                 self._add_by_limbs(limbs(left, ours.peak), limbs(right, theirs.peak))
             elif bound:
@@ -123,8 +123,8 @@ class IntegerSum:
 
     def total(self) -> Array:
         self._flush()
-        self._packed.drain(self._total)
-        upper_only = self._run.upper_only or self._packed.upper_only
+        self._paired.drain(self._total)
+        upper_only = self._run.upper_only or self._paired.upper_only
         return mirrored(self._total) if upper_only else self._total
 
     def _add_to_run(self, a: Array, b: Array, bound: int) -> None:
@@ -170,7 +170,7 @@ def add_partials(partials: Iterator[Array], count: float = math.inf) -> Array:
 
 
 def _with_room(total: Array, bound: int) -> Array:
-    """Integers, widened if need be to hold any up to `bound`."""
+    """Widen an array of integers, if need be, to hold any up to `bound`."""
     if bound < 2**31:
         return total
     return total.astype(np.int64 if bound < 2**63 else object, copy=False)
@@ -185,7 +185,7 @@ def _in_runs(a: Array, b: Array) -> list[tuple[Array, Array]]:
 
 
 def limbs(values: Array, peak: int, bits: int = _LIMB_BITS) -> list[Array]:
-    """Digits in base 2**bits, lowest first. Only the last has a sign."""
+    """Split integers into digits in base 2**bits, lowest first. Only the last has a sign."""
     rest = values.astype(np.int64) if values.dtype.kind == "f" else values
     digits = []
     for _ in range((peak.bit_length() - 1) // bits):

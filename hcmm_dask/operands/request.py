@@ -111,9 +111,9 @@ class Request:
     def unpacked(self, problem: Problem, folder: Location) -> Request:
         """Return the request that reads the copies, yet to be written, of a plan's `problem`."""
         left, right = self.contraction.left, self.contraction.right
-        if problem.left.packed:
+        if problem.left.original:
             left = replace(left, source=Unpacked(left.source, folder, "a"))
-        if problem.right.packed:
+        if problem.right.original:
             copy = left.source if problem.one_source else Unpacked(right.source, folder, "b")
             right = replace(right, source=copy)
         return replace(self, contraction=replace(self.contraction, left=left, right=right))

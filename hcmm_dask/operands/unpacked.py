@@ -20,7 +20,7 @@ from hcmm_dask.storage.locations import Location
 
 
 class Unpacked(OwnZarr):
-    """The decoded values of `stored`."""
+    """The decoded values of `stored`, in the plain format of the copies of array operands."""
 
     def __init__(self, stored: Source, folder: Location, prefix: str = "") -> None:
         chunks = file_shape(stored.shape, stored.chunks, stored.dtype.itemsize)
@@ -29,14 +29,16 @@ class Unpacked(OwnZarr):
         self._stored, self._grid = stored, Axis(self.shape, self.chunks)
 
     def buffer(self) -> Array:
+        """Make the memory for one chunk of the copy."""
         return np.zeros(self.chunks, self.dtype, "F" if self.fortran else "C")
 
     def decode(self, number: int, buffer: Array) -> None:
-        """A chunk, by its number. Nobody reads what pads those at the edges."""
+        """Read a chunk of the copy from the operand. Nobody reads what pads one at the edge."""
         box = self._grid.box(number)
         self._stored.read_into(box, boxes.view(buffer, boxes.whole(box_shape(box))))
 
     def write(self, number: int, buffer: Array) -> None:
+        """Store a chunk of the copy, whole or not at all."""
         key, draft = self.keys.of(self._grid.coordinates(number)), uuid.uuid4().hex
 
         def publish() -> None:
@@ -50,7 +52,7 @@ class Unpacked(OwnZarr):
 
 
 def _rename_unless_there(draft: Path, final: Path) -> None:
-    """A late worker must not replace a file that others are reading over NFS."""
+    """Publish a file unless it exists, since others may be reading that one over NFS."""
     try:
         os.link(draft, final)
     except FileExistsError:

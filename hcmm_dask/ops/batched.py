@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hcmm_dask.numerics.buffers import Array
-from hcmm_dask.numerics.packing import Bounds
+from hcmm_dask.numerics.pairing import Bounds
 from hcmm_dask.numerics.precision import DType, widest
 from hcmm_dask.numerics.sums import LONGEST_RUN, Accumulator
 from hcmm_dask.ops.dot import Dot

@@ -49,7 +49,7 @@ def window(outer: Region, inner: Region) -> tuple[slice, slice]:
 
 
 class CellStore:
-    """Writes and reads regions of the result as pieces. For one thread at a time."""
+    """Writes and reads regions of the result as pieces, for one thread at a time."""
 
     def __init__(
         self,

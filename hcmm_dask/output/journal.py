@@ -14,7 +14,7 @@ _SECONDS_BETWEEN_PAGES = 0.25
 
 
 def read_pages(pages: Iterable[bytes | None]) -> dict[Slot, str]:
-    """Later pages overrule earlier ones. A page that was cut short only costs its tiles."""
+    """Return each slot's piece by the latest page. A page cut short costs only its own tiles."""
     cells: dict[Slot, str] = {}
     for page in pages:
         try:

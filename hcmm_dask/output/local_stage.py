@@ -12,7 +12,7 @@ from pathlib import Path
 
 import filelock
 
-from hcmm_dask.errors import InputError, StorageError
+from hcmm_dask.errors import InputError, StorageError, same_call
 from hcmm_dask.output.stage import JOURNAL, MANIFEST, PIECES, Stage
 from hcmm_dask.planning.plan import format_size
 from hcmm_dask.storage.locations import Location
@@ -23,6 +23,8 @@ _WITHOUT_FLOCK = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP  # as Lustre and s
 
 
 class LocalStage(Stage):
+    """Stages a product in a folder beside its output, and publishes it with a rename."""
+
     @property
     def _folder(self) -> Path:
         return Path(self.root.url)
@@ -41,7 +43,7 @@ class LocalStage(Stage):
 
     @contextmanager
     def folder_for_copies(self) -> Iterator[Location]:
-        """Of this run's own, so that an earlier run's late worker cannot write into it."""
+        """Lend a folder for unpacked copies, into which no earlier run's late worker can write."""
         folder = self.root / f"{_UNPACKED}/{uuid.uuid4().hex}"
         with self._explained("stage"):
             Path(folder.url).mkdir(parents=True)
@@ -136,7 +138,7 @@ class LocalStage(Stage):
                 raise
 
     def _discard(self, *names: str) -> None:
-        """Move away first, so that a late writer cannot add to a folder that is being emptied."""
+        """Delete these after moving them away, so that a late writer cannot add to them."""
         trash = self._folder / _TRASH
         trash.mkdir(exist_ok=True)
         for name in names:
@@ -151,12 +153,12 @@ class LocalStage(Stage):
         except OSError as error:
             raise StorageError(
                 f"cannot {verb} {self.output.name}: {error.strerror}; "
-                "mend that and run the same call again to resume"
+                f"mend that and run {same_call()} again to resume"
             ) from None
 
 
 def _link_or_move(piece: Path, chunk: Path) -> None:
-    """A link leaves the piece in place for a resume, but not every file system has links."""
+    """Link a piece, which leaves it in place for a resume, or move it where links fail."""
     try:
         os.link(piece, chunk)
     except OSError:

@@ -21,9 +21,9 @@ import google_crc32c
 import numpy as np
 
 from hcmm_dask.coding.codes import Share
-from hcmm_dask.errors import CorruptDataError, StorageError
+from hcmm_dask.errors import CorruptDataError, StorageError, same_call
 from hcmm_dask.numerics.buffers import Array, Buffers
-from hcmm_dask.numerics.packing import Bounds
+from hcmm_dask.numerics.pairing import Bounds
 from hcmm_dask.planning.tiling import Cell
 from hcmm_dask.sources.raw import CHECKSUM_BYTES
 from hcmm_dask.storage.locations import Location
@@ -31,17 +31,17 @@ from hcmm_dask.storage.threads import requests_at_once, run_all, thread_map
 from hcmm_dask.storage.transfer import Data, download, upload
 
 OWNER = "owner"
-"""Beside the folder of pieces on an object store, for as long as the stage exists."""
+"""The object that lies beside the pieces on an object store for as long as the stage exists."""
 _BYTE = np.dtype(np.uint8)
 _WORD_BITS, _WORDS = 62, 3  # holds any sum of products of 64-bit integers
 
 
 class DiskFullError(StorageError):
-    """Trying again on another worker will not help."""
+    """The output's disk is full, so trying again on another worker will not help."""
 
 
 class Slot(NamedTuple):
-    """What a piece is: a cell's product over one part of the inner dimension, or (None) all."""
+    """The place of a piece: a cell's partial result number `part`, or with None its chunk."""
 
     cell: Cell
     part: int | None
@@ -56,7 +56,7 @@ class Pieces:
 
 
 class PieceStore:
-    """Reads and writes pieces in one folder. For one thread at a time."""
+    """Reads and writes pieces in one folder, for one thread at a time."""
 
     def __init__(self, folder: Location, buffers: Buffers) -> None:
         self._folder, self._buffers = folder, buffers
@@ -67,16 +67,16 @@ class PieceStore:
         self.bytes_written = 0
 
     def expect(self, names: Iterable[str], size: int) -> None:
-        """Pieces of about `size` bytes, to be read in this order. A store sends several at once."""
+        """Announce pieces of about `size` bytes, so that a store can send several at once."""
         self._expected, self._batch = list(names), requests_at_once(size)
 
     def take_uploads(self) -> list[Callable[[], None]]:
-        """Pieces for an object store are not sent until these are called. They use no buffer."""
+        """Return the calls that send the waiting pieces to an object store. They use no buffer."""
         uploads, self._uploads = self._uploads, []
         return uploads
 
     def put_arrays(self, *arrays: Array) -> str:
-        """One `.npy` record after another."""
+        """Write arrays as one `.npy` record after another, and return the piece's name."""
         blocks = []
         for array in map(_storable, arrays):
             header = io.BytesIO()
@@ -92,7 +92,7 @@ class PieceStore:
         return self.write(blocks)
 
     def get_arrays(self, name: str) -> list[Array]:
-        """Valid until the next read."""
+        """Read what `put_arrays` wrote. The arrays are valid until the next read."""
         data, arrays = self.read(name), []
         while len(data):
             header = io.BytesIO(data[:1024].tobytes())
@@ -104,13 +104,13 @@ class PieceStore:
         return arrays
 
     def read(self, name: str) -> Array:
-        """The bytes of a piece whose checksum holds."""
+        """Return the bytes of a piece, or raise if its checksum does not hold."""
         data = self._folder.attempt("read", name, lambda: self._fetch(name))
         body, checksum = data[:-CHECKSUM_BYTES], data[-CHECKSUM_BYTES:]
         if checksum.tobytes() != _checksum([body]):
             raise CorruptDataError(
                 f"the staged file {(self._folder / name).name} is missing or damaged; "
-                "run the same call again to recompute it"
+                f"run {same_call()} again to recompute it"
             )
         return body
 
@@ -146,7 +146,7 @@ class PieceStore:
         return name
 
     def _upload(self, name: str, data: bytes) -> None:
-        """An object store takes a piece even where there is no stage, so look for one too."""
+        """Send a piece and look for its stage, since an object store takes one without."""
         folder = self._folder
         stage, _ = folder.split() or (folder, "")
         owner, _ = run_all(partial(download, stage, OWNER), partial(upload, folder, name, data))
@@ -172,7 +172,7 @@ def write_file(folder: Location, name: str, blocks: list[Array]) -> None:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise DiskFullError(
                 f"no space is left for {folder.name}; "
-                "free some and run the same call again to resume"
+                f"free some and run {same_call()} again to resume"
             ) from None
         raise
 
@@ -193,7 +193,7 @@ def bytes_of(array: Array) -> Array:
 
 
 def _storable(array: Array) -> Array:
-    """Integers in as few bytes as hold them. Those beyond int64 gain a leading axis of words."""
+    """Narrow integers where they fit. Those beyond int64 gain a leading axis of words."""
     if array.dtype == object:
         low = [(array >> (_WORD_BITS * word)) % 2**_WORD_BITS for word in range(_WORDS - 1)]
         return np.array([*low, array >> (_WORD_BITS * (_WORDS - 1))]).astype(np.int64)

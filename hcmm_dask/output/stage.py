@@ -18,7 +18,7 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from hcmm_dask.errors import InputError, StorageError
+from hcmm_dask.errors import InputError, StorageError, option
 from hcmm_dask.output.journal import Journal, read_pages
 from hcmm_dask.output.pieces import Slot
 from hcmm_dask.output.provenance import STAGE_SUFFIX, read_provenance
@@ -31,14 +31,16 @@ MANIFEST, PIECES, JOURNAL = "manifest.json", "pieces", "journal"
 
 @dataclass(frozen=True)
 class Manifest:
+    """What a later run must know of this one to take over its pieces."""
+
     fingerprint: str
     profile: tuple[int, ...] | None
     tiling: Tiling
-    """Kept whole, so that work resumes whatever the cluster or the planner has become."""
+    """It is stored whole, so that work resumes whatever the cluster or the planner has become."""
 
 
 class Stage(ABC):
-    """Subclasses say how a kind of storage is locked, written and published."""
+    """An unfinished product. Subclasses say how their storage is locked, written and published."""
 
     def __init__(self, output: Location, *, overwrite: bool) -> None:
         self.output, self._overwrite = output, overwrite
@@ -58,7 +60,9 @@ class Stage(ABC):
             )
         if not self._overwrite:
             raise InputError(
-                f"{self.output.name} already exists; choose another output or allow overwrite"
+                f"{self.output.name} already exists; choose another output or allow "
+                f"{option('overwrite')}; with {option('overwrite', 'outdated')} it is replaced "
+                "only if its inputs or options have changed"
             )
 
     @contextmanager
@@ -75,7 +79,7 @@ class Stage(ABC):
                         self._remove()
 
     def manifest(self) -> Manifest | None:
-        """Of an earlier run, if it left one whole."""
+        """Read the manifest of an earlier run, if it left one whole."""
         try:
             stored: dict[str, Any] = json.loads(self._read(MANIFEST) or b"")
             if stored["format"] > STAGE_FORMAT:
@@ -91,7 +95,7 @@ class Stage(ABC):
             return None
 
     def begin(self, manifest: Manifest) -> None:
-        """Start afresh."""
+        """Discard any earlier work, and record the plan of this run."""
         self._clear()
         self._worth_keeping = False
         stored = {
@@ -103,7 +107,7 @@ class Stage(ABC):
         self._write(MANIFEST, json.dumps(stored).encode())
 
     def resume(self) -> dict[Slot, str]:
-        """The pieces that an earlier run accepted. All others are deleted."""
+        """Return the pieces that an earlier run accepted, and delete all others."""
         pages = [page for page in self._names(JOURNAL) if page.isdigit()]
         self._next_page = max(map(int, pages), default=-1) + 1
         cells = read_pages(self._read(f"{JOURNAL}/{page}") for page in pages)
@@ -155,7 +159,7 @@ class Stage(ABC):
 
     @abstractmethod
     def _is_vacant(self) -> bool:
-        """Whether the output holds nothing that anyone could miss."""
+        """Say whether the output holds nothing that anyone could miss."""
 
     @abstractmethod
     def _locked(self) -> AbstractContextManager[None]: ...
@@ -176,4 +180,4 @@ class Stage(ABC):
 
     @abstractmethod
     def _publish(self, chunks: Mapping[str, str], metadata: Mapping[str, bytes]) -> None:
-        """At every moment the output is the old product or the new one, or does not open."""
+        """Replace the output so that it is always the old product, the new one, or unopenable."""

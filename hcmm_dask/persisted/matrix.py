@@ -18,7 +18,7 @@ from hcmm_dask.coding.thin import (
 from hcmm_dask.coding.tiles import powers
 from hcmm_dask.errors import InputError
 from hcmm_dask.numerics.buffers import Array
-from hcmm_dask.numerics.packing import Bounds
+from hcmm_dask.numerics.pairing import Bounds
 from hcmm_dask.numerics.precision import DType, Precision, choose_precision, widest
 from hcmm_dask.numerics.sums import limbs
 from hcmm_dask.options import Options

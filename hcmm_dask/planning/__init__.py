@@ -1,1 +1,1 @@
-"""Shapes in, a frozen plan out."""
+"""Turning the shapes of a product and of a cluster into a plan, without any I/O."""

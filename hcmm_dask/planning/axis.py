@@ -45,7 +45,7 @@ class Axis:
         return block_box(self.coordinates(block), self.block, self.shape)
 
     def start(self, block: int) -> int:
-        """The first position of a block; the axis's size for the block after the last."""
+        """Return a block's first position, or the axis's size for the block after the last."""
         if block >= self.count:
             return self.size
         position, thickness = 0, 1
@@ -55,15 +55,15 @@ class Axis:
         return position
 
     def span(self, first: int, stop: int) -> range:
-        """The positions of the blocks from `first` up to `stop`."""
+        """Return the positions of the blocks from `first` up to `stop`."""
         return range(self.start(first), self.start(stop))
 
     def blocks(self, span: range) -> range:
-        """The blocks that a span touches."""
+        """Return the blocks that a span touches."""
         return range(self._locate(span[0]), self._locate(span[-1]) + 1) if span else range(0)
 
     def boxes(self, span: range) -> Iterator[Box]:
-        """Boxes that, each in C order and one after another, hold the positions of a span."""
+        """Yield boxes that, each in C order and one after another, hold the positions of a span."""
         if len(self.shape) == 1:
             yield from [(slice(span.start, span.stop),)] if span else []
             return
@@ -86,7 +86,7 @@ def box_shape(box: Box) -> Shape:
 
 
 def fit_block(shape: Shape, chunks: Shape, target: int) -> Shape:
-    """A block of about `target` elements, made of whole chunks or of equal parts of one."""
+    """Choose a block of about `target` elements, made of whole chunks or of equal parts of one."""
     block = [max(1, min(chunk, size)) for chunk, size in zip(chunks, shape, strict=True)]
     if math.prod(block) > target:
         for dimension, chunk in enumerate(block):
@@ -123,7 +123,7 @@ def _unravel(index: int, shape: Shape) -> Shape:
 
 
 def _within(box: Box, start: int, stop: int) -> Iterator[Box]:
-    """The boxes that hold a box's elements from `start` up to `stop`, in C order."""
+    """Yield the boxes that hold a box's elements from `start` up to `stop`, in C order."""
     size = math.prod(box_shape(box))
     start, stop = max(start, 0), min(stop, size)
     if (start, stop) == (0, size):

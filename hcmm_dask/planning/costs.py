@@ -40,13 +40,8 @@ class Cost:
 
 def arithmetic_seconds(problem: Problem) -> float:
     """Estimate the arithmetic of the whole product, as if it were one block."""
-    sizes = problem.left.size, problem.columns.size, problem.depth
-    return tile_seconds(problem, *(max(1, size) for size in sizes))
-
-
-def tile_seconds(problem: Problem, height: float, width: float, depth: float) -> float:
-    """Estimate the arithmetic of one block of one matrix."""
-    return problem.operation.seconds(problem, Extent(height, width, depth))
+    whole = Extent(max(1, problem.left.size), max(1, problem.columns.size), max(1, problem.depth))
+    return problem.operation.seconds(problem, whole)
 
 
 def sweep_seconds(problem: Problem, tile: Extent, block: Extent) -> float:

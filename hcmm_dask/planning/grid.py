@@ -21,9 +21,10 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from hcmm_dask.planning import costs, memory
+from hcmm_dask.planning import memory
 from hcmm_dask.planning.axis import Axis, Shape, even_spans, fit_block
 from hcmm_dask.planning.candidate import LARGEST_BLOCK, LONGEST_SIDE, Candidate, Price, pair_count
+from hcmm_dask.planning.operation import Extent
 from hcmm_dask.planning.problem import Problem, Resources, StoredLayout
 from hcmm_dask.planning.tiling import Layer, Tiling
 
@@ -111,7 +112,7 @@ def _part_choices(problem: Problem, lanes: int, height: int, width: int, tiles: 
     if not problem.traits.additive or problem.checked:
         return {1}
     depth = problem.depth
-    seconds = costs.tile_seconds(problem, height, width, depth)
+    seconds = problem.operation.seconds(problem, Extent(height, width, depth))
     least = max(1, math.ceil(seconds / LONGEST_TASK_SECONDS))
     if depth >= _LOPSIDED * max(problem.left.size, 0 if problem.batch else problem.right.size):
         least = max(least, min(-(-lanes // tiles), depth // _SHORTEST_PART))

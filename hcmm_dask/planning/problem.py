@@ -46,7 +46,7 @@ class StoredLayout:
     """The output's chunks along `outer`, if the user chose them. A tile cuts none."""
     plain: StoredLayout | None = None
     """What an unpacked copy would be like, if one may be made."""
-    packed: StoredLayout | None = None
+    original: StoredLayout | None = None
     """The operand itself, if this is its unpacked copy."""
 
     @property

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hcmm_dask.errors import InputError
+from hcmm_dask.errors import InputError, option
 from hcmm_dask.planning.timing import (
     ShiftedExponential,
     SpeedModel,
@@ -42,7 +42,7 @@ _SUM_RATE_POINTS = 64
 def best_profile(
     model: SpeedModel, workers: int, layers: int, tiles: int, *, losses: int = 0
 ) -> Profile:
-    """The profile with ΣK = `tiles` that minimises the paper's equation (1).
+    """Find the profile with ΣK = `tiles` that minimises the paper's equation (1).
 
     No K exceeds `workers - losses`, or the number of workers that the model keeps alive. Layers
     that are best left empty come last and are dropped, so there may be fewer than `layers`.
@@ -53,7 +53,8 @@ def best_profile(
     require_at_least("losses", losses, 0)
     if losses >= workers:
         raise InputError(
-            f"losses is {losses} but there are {workers} workers; tolerate at most {workers - 1}"
+            f"{option('losses')} is {losses} but there are {workers} workers; tolerate at most "
+            f"{workers - 1}"
         )
     expected = _live_order_statistics(model, workers)[: workers - losses]
     if tiles > layers * expected.size:
@@ -74,7 +75,7 @@ def choose_profile(
     max_tiles: int | None = None,
     sum_rate: bool = False,
 ) -> Profile:
-    """The layers and K's with the least expected finishing time, the same on every call.
+    """Choose the profile with the least expected finishing time. Every call chooses the same.
 
     `overhead` is a fixed cost of every share, as a fraction of the median worker's time for the
     whole product. The job survives `losses` lost workers, or all but one if that is fewer.
@@ -145,7 +146,7 @@ def _earliest_shares(share_times: Times, layers: int, tiles: int) -> Profile:
 
 
 def _ordered_draws(model: SpeedModel, live: Times, workers: int, draws: int) -> Times:
-    """Sorted times of the live workers, one row a draw.
+    """Draw the times of the live workers, sorted, with a row for each draw.
 
     Each column is scaled to its exact mean. That removes much of the sampling noise, and keeps the
     cost of a straggler too rare to have been drawn.
@@ -208,7 +209,7 @@ def _even(tiles: int, layers: int) -> Profile:
 
 
 def _cheapest(profiles: Iterable[Profile], cost: Objective) -> Profile:
-    """Of profiles that cost the same but for rounding, the one with the fewest layers and tiles."""
+    """Pick the cheapest profile, and among ties the one with the fewest layers and tiles."""
     costs = {profile: cost(profile) for profile in profiles}
     least = min(costs.values())
     tied = (profile for profile in costs if math.isclose(costs[profile], least))

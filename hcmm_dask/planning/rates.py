@@ -9,30 +9,30 @@ from hcmm_dask.numerics.precision import DType
 
 @dataclass(frozen=True)
 class Rates:
-    """The defaults were measured on an AMD EPYC (Zen 3) core with OpenBLAS.
+    """The speeds of one core. The defaults were measured on an AMD EPYC (Zen 3) with OpenBLAS.
 
     Only their ratios matter: the planner compares tilings with them, and the coordinator scales
     them by each worker's measured pace.
     """
 
     flops: float = 42e9
-    """A second, on values of 8 bytes."""
+    """The floating-point operations a second, on values of 8 bytes."""
     copy: float = 6e9
-    """Bytes a second, as are the next four."""
+    """The bytes a second of a copy in memory. The next four are in bytes a second too."""
     fresh: float = 8e8
-    """Memory that is touched for the first time."""
+    """The speed of memory that is touched for the first time."""
     decompress: float = 3e8
     network: float = 2e8
     write: float = 6e8
     task: float = 4e-3
-    """Seconds that Dask adds to a task on its worker. The rest are seconds for one, too."""
+    """The seconds that Dask adds to a task on its worker. All that follow are in seconds too."""
     dispatch: float = 6e-3
-    """For a task in the client and the scheduler, which handle them one at a time."""
+    """What a task takes in the client and the scheduler, which handle them one at a time."""
     file: float = 5e-5
     chunk: float = 4e-4
     request: float = 1e-2
     piece: float = 5e-2
-    """Nominal: unlike requests for chunks, those for pieces do not overlap."""
+    """The assumed wait for a piece on an object store. Unlike those for chunks, none overlap."""
 
     def compute_seconds(self, height: float, width: float, depth: float, dtype: DType) -> float:
         # A complex product is four real ones on values twice the size.
@@ -44,5 +44,5 @@ class Rates:
         return size / self.copy
 
     def write_seconds(self, size: float) -> float:
-        """Of a task that stores this many bytes, with Dask's own cost for a task."""
+        """Return the time to store this many bytes, with Dask's own cost for a task."""
         return self.task + size / self.write

@@ -28,10 +28,10 @@ class SpeedModel(Protocol):
     """The distribution of T, the time that one worker needs for the whole product."""
 
     def sample(self, workers: int, draws: int, rng: np.random.Generator) -> Times:
-        """Times of shape (draws, workers). A lost worker's is infinite."""
+        """Draw times of shape (draws, workers). A lost worker's is infinite."""
 
     def order_statistics(self, workers: int) -> Times:
-        """The exact E[T(k:N)] for k = 1…N."""
+        """Return the exact E[T(k:N)] for k = 1…N."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class ShiftedExponential:
         return self.alpha + np.cumsum(self.mu / running)
 
     def log_order_statistics(self, workers: int) -> Times:
-        """The paper's approximation, alpha + mu·log(N/(N − k)). It diverges at k = N."""
+        """Approximate them as the paper does: alpha + mu·log(N/(N − k)), infinite at k = N."""
         finished = np.arange(1, workers) / workers
         return np.append(self.alpha - self.mu * np.log1p(-finished), np.inf)
 
@@ -126,7 +126,7 @@ class Measured:
 
 
 def _discrete_order_statistics(values: Times, weights: Times, workers: int) -> Times:
-    """E[T(k:N)] where T takes the ascending `values` with the probabilities `weights`.
+    """Return E[T(k:N)] where T takes the ascending `values` with the probabilities `weights`.
 
     T(k:N) crosses the gap above a value when fewer than k workers drew that value or less, and
     their number is binomial.
@@ -150,7 +150,7 @@ def _discrete_order_statistics(values: Times, weights: Times, workers: int) -> T
 def hierarchical_times(
     times: ArrayLike, profile: Sequence[int], *, share_cost: float = 0.0
 ) -> Times:
-    """When the last layer has its K_l shares: the maximum over l of l·T(K_l:N)/ΣK."""
+    """Return when every layer has its K_l shares: the maximum over l of l·T(K_l:N)/ΣK."""
     ordered = np.sort(np.asarray(times, dtype=np.float64))
     _require_profile(profile)
     if max(profile) > ordered.shape[-1]:
@@ -164,7 +164,7 @@ def hierarchical_times(
 
 
 def sum_rate_times(times: ArrayLike, profile: Sequence[int], *, share_cost: float = 0.0) -> Times:
-    """When any ΣK shares are in, of L a worker. Only the profile's sum and length matter."""
+    """Return when any ΣK shares are in, if each worker computes one for each of L layers."""
     _require_profile(profile)
     tiles, layers = sum(profile), len(profile)
     share_times = np.asarray(times, dtype=np.float64) / tiles + share_cost
@@ -181,7 +181,7 @@ def sum_rate_times(times: ArrayLike, profile: Sequence[int], *, share_cost: floa
 
 
 def equation_one(order_statistics: Times, profile: Sequence[int]) -> float:
-    """The paper's estimate of the hierarchical time, from exact or approximate E[T(k:N)].
+    """Estimate the hierarchical time as the paper does, from exact or approximate E[T(k:N)].
 
     It is a maximum of expectations where the truth is the expectation of a maximum. So with exact
     order statistics it is right for one layer, and a lower bound for more.
@@ -199,7 +199,7 @@ def expected_time(
     draws: int = 10_000,
     seed: int = 0,
 ) -> float:
-    """The mean finishing time over seeded draws. A profile of one layer is the polynomial code."""
+    """Average the finishing time over seeded draws. One layer makes the polynomial code."""
     require_at_least("workers", workers, 1)
     require_at_least("draws", draws, 1)
     _require_profile(profile)

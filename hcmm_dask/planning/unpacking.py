@@ -35,7 +35,7 @@ def variants(problem: Problem) -> Iterator[Problem]:
     if not (problem.traits.may_unpack and has_room and problem.depth) or problem.batch:
         return
     left, right = (
-        side.plain and replace(side.plain, unit=side.unit, packed=side)
+        side.plain and replace(side.plain, unit=side.unit, original=side)
         for side in (problem.left, problem.right)
     )
     if left and right:
@@ -49,7 +49,7 @@ def variants(problem: Problem) -> Iterator[Problem]:
 def copies(problem: Problem) -> dict[bool, StoredLayout]:
     """Return the layout of each copy to be written, by whether it is B's."""
     sides = {False: problem.left} | ({} if problem.one_source else {True: problem.right})
-    return {right: side for right, side in sides.items() if side.packed}
+    return {right: side for right, side in sides.items() if side.original}
 
 
 def tasks(problem: Problem, lanes: int) -> list[tuple[bool, range]]:
@@ -66,10 +66,10 @@ def tasks(problem: Problem, lanes: int) -> list[tuple[bool, range]]:
 def cost(problem: Problem, right: bool, files: float) -> Cost:
     """Price a task that writes so many files of A's copy, or of B's if `right`."""
     copy = copies(problem)[right]
-    assert copy.packed is not None
+    assert copy.original is not None
     size = files * _file_bytes(copy)
     return Cost(
-        read=size * costs.decoding(problem.rates, copy.packed),
+        read=size * costs.decoding(problem.rates, copy.original),
         write=problem.rates.write_seconds(size),
     )
 
@@ -80,7 +80,7 @@ def disk_bytes(problem: Problem) -> int:
 
 def memory_bytes(problem: Problem) -> int:
     """Return the memory that a thread needs to unpack."""
-    left, right = (side.packed or side for side in (problem.left, problem.right))
+    left, right = (side.original or side for side in (problem.left, problem.right))
     decoding = memory.fixed_bytes(replace(problem, left=left, right=right))
     return max((_file_bytes(copy) + decoding for copy in copies(problem).values()), default=0)
 

@@ -33,7 +33,7 @@ from hcmm_dask.worker.checks import run_check
 from hcmm_dask.worker.context import TaskContext
 from hcmm_dask.worker.encoding import Encoder
 from hcmm_dask.worker.specs import Failure, TaskResult, TaskSpec
-from hcmm_dask.worker.task import guarded as guarded
+from hcmm_dask.worker.task import guarded
 from hcmm_dask.worker.workspace import Workspace
 
 T = TypeVar("T")

@@ -30,13 +30,15 @@ class Panel(NamedTuple):
 
 @dataclass
 class _Held:
+    """The panel that a reader keeps, and those of its slabs that have been read."""
+
     panel: Panel | None = None
     buffers: Buffers = field(default_factory=Buffers)
     slabs: dict[int, Array] = field(default_factory=dict)
 
 
 class PanelReader:
-    """For one thread at a time."""
+    """Reads panels for one thread at a time, and keeps the one that its next tile will share."""
 
     def __init__(self, slabs_in_flight: int, held_bytes: int) -> None:
         self._in_flight, self._held_bytes = slabs_in_flight, held_bytes
@@ -54,7 +56,7 @@ class PanelReader:
             self._held = _Held(panel, self._held.buffers)
 
     def slabs(self, *panels: Panel) -> Generator[tuple[Array, ...]]:
-        """Matching slabs of the panels, each valid until the next is asked for. Close it."""
+        """Stream matching slabs, each valid until the next. The caller must close the stream."""
         numbers = panels[0].matrix.inner.blocks(panels[0].span)
         ahead = self._in_flight
         steps = (

@@ -61,7 +61,7 @@ RANGES = [(0, 1), (0, 2), (0, 3), (-1, 2), (-2, 2), (-3, 0), (0, 0), (-128, 127)
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_tiny_integers_are_packed_exactly_whatever_else_is_in_the_sum(seed):
+def test_tiny_integers_are_paired_exactly_whatever_else_is_in_the_sum(seed):
     random = np.random.default_rng(seed)
     height, width = random.choice([256, 257, 300, 513], 2)
     symmetric, order = seed % 2, "CF"[seed // 2 % 2]
@@ -84,14 +84,14 @@ def test_tiny_integers_are_packed_exactly_whatever_else_is_in_the_sum(seed):
 
 
 @pytest.mark.parametrize(("value", "share"), [(2, 0.375), (4, 0)])
-def test_packing_takes_a_fraction_of_the_multiplications(monkeypatch, value, share):
+def test_pairing_takes_a_fraction_of_the_multiplications(monkeypatch, value, share):
     done = []
 
     def counted(out, a, b, add):
         done.append(out.size * a.shape[1])
         multiply_into(out, a, b, add=add)
 
-    monkeypatch.setattr("hcmm_dask.numerics.packing.multiply_into", counted)
+    monkeypatch.setattr("hcmm_dask.numerics.pairing.multiply_into", counted)
     total, slab = IntegerSum((512, 512), Buffers()), np.full((512, 3000), value, "f4")
     total.add(slab, slab)
     assert (total.total() == 3000 * value**2).all()

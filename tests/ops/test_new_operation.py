@@ -1,6 +1,6 @@
 """An operation that the package has never heard of runs through the whole engine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -10,6 +10,8 @@ from scipy.spatial.distance import cdist
 import hcmm_dask as hcmm
 from hcmm_dask.lab.testing.faults import Paced, Strike
 from hcmm_dask.ops.choice import substituted
+from hcmm_dask.ops.dot import Dot
+from hcmm_dask.ops.measures import Measure
 from hcmm_dask.ops.operation import Operation
 from hcmm_dask.planning.operation import Traits
 from tests.support import gaussian, interrupted, load, multiply_with, store
@@ -37,6 +39,21 @@ class MaxMinus(Operation):
 
     def accumulator(self, shape, precision, buffers):
         return Fold(np.full(shape, -np.inf), np.maximum, lambda a, b: (a[:, None] - b).max(axis=2))
+
+
+@dataclass(frozen=True)
+class Slope(Measure):
+    """The least-squares slope of B's column on A's row, for which the two are prepared unalike."""
+
+    name = "slope"
+    unit_range = False
+
+    @property
+    def traits(self):
+        return replace(super().traits, commutative=False)
+
+    def divisors(self, moments, *, right):
+        return np.ones_like(moments.norm) if right else moments.norm**2
 
 
 class Fold:
@@ -110,6 +127,15 @@ def test_it_holds_under_any_tiling_a_batch_and_top_k(seed, stack):
         np.testing.assert_array_equal(multiply(x, x, **options).product, differences.max(-1))
         index = multiply(x, x, top_k=2, **options).index
     np.testing.assert_array_equal(index, np.argsort(-differences.max(-1))[..., :2])
+
+
+def test_one_that_is_linear_after_a_survey_is_decoded():
+    x = gaussian(11, 30) + 100
+    options = {"scheme": "hierarchical", "code": "chebyshev", "profile": (2, 1), "verify": True}
+    with substituted(Slope(Dot())):
+        outcome = multiply(x, x, transpose_b=True, **options)
+    assert outcome.tiles_decoded == outcome.tiles > 1
+    np.testing.assert_allclose(outcome.product, np.cov(x) / x.var(1, ddof=1)[:, None], atol=1e-12)
 
 
 def test_copies_protect_it_where_a_code_is_asked_for():

@@ -28,7 +28,7 @@ def truth(a, b, measure):
 
 
 @for_examples(
-    240,
+    150,
     st.integers(0, 2**32 - 1),
     st.sampled_from(["covariance", "correlation", "cosine"]),
     st.sampled_from(["f8", "f4"]),

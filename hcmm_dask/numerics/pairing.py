@@ -19,13 +19,13 @@ from hcmm_dask.numerics.buffers import Array, Buffers
 _FIELD_BITS = 12
 _FIELD = 1 << _FIELD_BITS
 _STRIP = 256  # columns; narrower strips follow the diagonal better, but slow BLAS down
-# Beyond these, packing and unpacking cost about what they save.
+# Beyond these, pairing and separating cost about what they save.
 _WIDEST_TERMS, _SHALLOWEST_SLAB = 9, 128
 _FLOAT, _INTEGER = np.dtype(np.float32), np.dtype(np.int32)
 
 
 class Bounds(NamedTuple):
-    """Of some integers, and of zero."""
+    """The least and the greatest of some integers and zero."""
 
     low: int
     high: int
@@ -47,7 +47,7 @@ class Bounds(NamedTuple):
         return Bounds(min(corners), max(corners))
 
 
-class PackedRun:
+class PairedRun:
     """Slab products that BLAS accumulates in pairs, and that go to a total when a field is full."""
 
     def __init__(self, shape: tuple[int, int], buffers: Buffers) -> None:
@@ -60,9 +60,9 @@ class PackedRun:
         return large and a.dtype == _FLOAT and 0 < terms.width <= _WIDEST_TERMS
 
     def add(self, a: Array, b: Array, terms: Bounds, total: Array) -> None:
-        """`terms` bounds the product of any entry of `a` with any of `b`."""
+        """Add `a @ b.T`, where `terms` bounds the product of any entry of `a` with any of `b`."""
         self.upper_only = a is b
-        packed, start = self._packed(a), 0
+        paired, start = self._paired(a), 0
         while left := a.shape[1] - start:
             if self._room(terms) < min(left, _SHALLOWEST_SLAB):
                 self.drain(total)
@@ -70,7 +70,7 @@ class PackedRun:
             span = slice(start, start + count)
             for _, columns, run in self._strips():
                 multiply_into(
-                    run, packed[: len(run), span], b[columns, span], add=bool(self._sums.width)
+                    run, paired[: len(run), span], b[columns, span], add=bool(self._sums.width)
                 )
             low, high = self._sums
             self._sums = Bounds(low + count * terms.low, high + count * terms.high)
@@ -92,18 +92,18 @@ class PackedRun:
     def _room(self, terms: Bounds) -> int:
         return (_FIELD - 1 - self._sums.width) // terms.width
 
-    def _packed(self, a: Array) -> Array:
-        packed = self._buffers.take_like("packed", (_half(len(a)), a.shape[1]), a)
-        np.multiply(a[1::2], _FIELD, out=packed[: len(a) // 2])
-        packed[len(a) // 2 :] = 0
-        packed += a[::2]
-        return packed
+    def _paired(self, a: Array) -> Array:
+        paired = self._buffers.take_like("paired", (_half(len(a)), a.shape[1]), a)
+        np.multiply(a[1::2], _FIELD, out=paired[: len(a) // 2])
+        paired[len(a) // 2 :] = 0
+        paired += a[::2]
+        return paired
 
     def _strips(self) -> Iterator[tuple[int, slice, Array]]:
-        """The height, columns and run of each. In a symmetric product they end at the diagonal."""
+        """Yield each strip's height, columns and run. If symmetric, they end at the diagonal."""
         height, width = self._shape
         step = _STRIP if self.upper_only else width
-        memory = self._buffers.take("packed run", (_half(height) * width,), _FLOAT)
+        memory = self._buffers.take("paired run", (_half(height) * width,), _FLOAT)
         for start in range(0, width, step):
             stop = min(start + step, width)
             rows = stop if self.upper_only else height
