@@ -8,6 +8,7 @@ import re
 import time
 import uuid
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -183,6 +184,7 @@ class Location:
             missing_s3 = isinstance(error, ImportError) and "s3://" in self.url
             reason = "pip install 'hcmm-dask[s3]'" if missing_s3 else self.explain(error)
         else:
+            _list_archive(filesystem)
             return filesystem, path
         raise SetupError(f"Cannot open {self.name}: {reason}")
 
@@ -280,6 +282,20 @@ def is_passing(error: BaseException) -> bool:
         any(_PASSING_ERRORS.search(kind.__name__) for kind in type(error).__mro__)
         or getattr(error, "errno", None) in _PASSING_ERRNOS
     )
+
+
+def _list_archive(filesystem: AbstractFileSystem) -> None:
+    """Have an archive list its members before threads share it, even if it is behind a cache.
+
+    fsspec lists them on first use, and meanwhile another thread would find chunks missing.
+    """
+    from fsspec.archive import AbstractArchiveFileSystem
+
+    if isinstance(filesystem, AbstractArchiveFileSystem):
+        with suppress(FileNotFoundError):  # it is empty
+            filesystem.info("")
+    elif (inner := getattr(filesystem, "fs", None)) is not None:
+        _list_archive(inner)
 
 
 def _is_denial(error: BaseException) -> bool:

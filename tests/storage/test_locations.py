@@ -2,6 +2,7 @@
 
 import pickle
 import threading
+import zipfile
 
 import fsspec
 import numpy as np
@@ -142,3 +143,12 @@ def test_a_missing_bucket_or_a_wrong_option_is_one_line(s3_options):
     message = refusal(open_operand, "s3://operands/a.zarr", wrong, kind=HcmmError)
     assert "unheard_of" in message
     assert SECRET not in message
+
+
+@pytest.mark.parametrize("cache", ["", "simplecache::"])
+def test_an_archive_has_listed_its_members_before_threads_can_share_it(tmp_path, cache):
+    """A thread that reads while another lists would miss a chunk, and take the fill value."""
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.writestr("a/chunk", b"1")
+    filesystem = parse_location(f"{cache}zip://a::file://{tmp_path}/a.zip").filesystem
+    assert "a/chunk" in filesystem.dir_cache
