@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
 from hcmm_dask.errors import InputError, option, warn
@@ -24,7 +23,10 @@ def warn_of_ignored_labels(
     stacked = zip(range(len(a.dims) - 2)[::-1], range(len(b.dims) - 2)[::-1], strict=False)
     reasons = (_of_labels(a, b, *axes) for axes in (summed, *stacked))
     reason = next(filter(None, reasons), None)
-    if reason := reason or (None if transposed else _of_names(a, b, *summed)):
+    # Only DataArrays have an `@` of their own, which users may expect to choose the dimensions.
+    if not (reason or transposed) and a.is_data_array and b.is_data_array:
+        reason = _of_names(a, b, *summed)
+    if reason:
         warn(reason)
 
 
@@ -50,10 +52,15 @@ def _of_labels(a: Operand, b: Operand, axis_a: int, axis_b: int) -> str | None:
             "The labels along the summed axis differ, and are ignored, where pandas's @ would "
             "align them; reindex B first, or pass its to_numpy() to go by position"
         )
-    # Dimensions of two names, or default labels, may have nothing to do with each other.
-    doubtful = one.library == other.library == "xarray" or any(map(are_positions, (left, right)))
-    if doubtful and not left.isin(right).all():
-        return None
+    if not left.isin(right).all():
+        if any(map(are_positions, (left, right))):  # nobody chose them
+            return None
+        # Two names may well mean one axis, unless an operand has both or xarray's @ is at hand.
+        crossed = dim in b.dims or b.dims[axis_b] in a.dims
+        if one.library == other.library == "xarray" and (
+            not crossed or (a.is_data_array and b.is_data_array)
+        ):
+            return None
     first = next(
         (at for at, (x, y) in enumerate(zip(left, right, strict=True)) if str(x) != str(y)), 0
     )
@@ -88,7 +95,7 @@ def _of_names(a: Operand, b: Operand, axis_a: int, axis_b: int) -> str | None:
     """Explain which dimensions xarray would sum instead, if it would choose others."""
     last, first = a.dims[axis_a], b.dims[axis_b]
     shared = [name for name in a.dims if name in b.dims]
-    if not (_is_named(a) and _is_named(b)) or shared == [last] == [first]:
+    if shared == [last] == [first]:
         return None
     dim = option("dim", ...)
     advice = (
@@ -99,9 +106,3 @@ def _of_names(a: Operand, b: Operand, axis_a: int, axis_b: int) -> str | None:
         f"Without {dim}, A's {last!r} is summed with B's {first!r} by position, where xarray's @ "
         f"would sum over {shared or 'nothing'}; pass {advice} to say what you mean"
     )
-
-
-def _is_named(operand: Operand) -> bool:
-    """Return whether somebody named every dimension. A stored product's `dim_0` is no such name."""
-    made_up = operand.address and any(re.fullmatch(r"dim_\d+", str(dim)) for dim in operand.dims)
-    return all(operand.dims) and not made_up

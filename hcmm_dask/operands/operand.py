@@ -39,6 +39,7 @@ class Operand:
     """Where the array is stored. It is equal for one array, however that was named."""
     indexes: Mapping[int, AxisIndex] = field(default_factory=dict)
     """The labels that pandas or AnnData has along unnamed axes. They never reach the product."""
+    is_data_array: bool = False
 
     @classmethod
     def unlabelled(cls, source: Source) -> Operand:
@@ -47,7 +48,7 @@ class Operand:
     @classmethod
     def labelled(cls, source: Source, like: xarray.DataArray) -> Operand:
         """Return `source` with the dimension names and coordinates of `like`."""
-        return cls(source, tuple(map(str, like.dims)), coordinates_of(like))
+        return cls(source, tuple(map(str, like.dims)), coordinates_of(like), is_data_array=True)
 
     def same_array(self, other: Operand) -> bool:
         stored_together = self.address is not None and self.address == other.address

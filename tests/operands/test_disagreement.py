@@ -51,10 +51,25 @@ def test_every_pair_of_kinds_warns_once_of_another_order(tmp_path, name):
 
 def test_files_get_the_very_warnings_of_data_arrays(tmp_path):
     a = xr.DataArray(np.ones((3, 3)), {"lat": [1, 2, 3]}, ("time", "lat"), "v")
-    for b in (a.T.isel(lat=[2, 1, 0]), a.T, a):
-        a.to_netcdf(tmp_path / "a.nc"), b.to_netcdf(tmp_path / "b.nc")
-        assert warnings_of(tmp_path / "a.nc", tmp_path / "b.nc") == warnings_of(a, b) != []
-        assert warnings_of(tmp_path / "a.nc", tmp_path / "b.nc", dim="lat") == []
+    b = a.T.isel(lat=[2, 1, 0])
+    a.to_netcdf(tmp_path / "a.nc"), b.to_netcdf(tmp_path / "b.nc")
+    assert warnings_of(tmp_path / "a.nc", tmp_path / "b.nc") == warnings_of(a, b) != []
+    assert warnings_of(tmp_path / "a.nc", tmp_path / "b.nc", dim="lat") == []
+
+
+@pytest.mark.parametrize("coordinates", [{}, {"row": [5, 6], "column": [5, 6]}])
+def test_names_alone_give_a_warning_only_for_two_data_arrays(tmp_path, coordinates):
+    a, path = xr.DataArray(np.eye(2), coordinates, ("row", "column"), "v"), tmp_path / "a.nc"
+    a.to_netcdf(path)
+    assert warnings_of(path, path) == warnings_of(a, path) == warnings_of(path, a.T) == []
+    assert "xarray's @ would sum over" in warnings_of(a, a)[0]
+
+
+def test_a_square_file_that_lacks_its_transpose_gives_a_warning(tmp_path):
+    path, coordinates = tmp_path / "a.nc", {"year": [1990, 1991], "lat": [10, 20]}
+    xr.DataArray(np.eye(2), coordinates, name="v").to_netcdf(path)
+    assert "A has 10, 20 and B has 1990, 1991" in warnings_of(path, path)[0]
+    assert warnings_of(path, path, transpose_a=True) == []
 
 
 def test_labels_that_nobody_chose_give_no_warning(tmp_path):
