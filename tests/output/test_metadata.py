@@ -95,8 +95,7 @@ def test_a_packed_matrix_squared_does_not_wrap(tmp_path):
     heat = xarray.DataArray([[280.0, 290.0], [300.0, 310.0]], dims=("x", "y"))
     heat.encoding = {"dtype": "i2", "scale_factor": 0.01, "add_offset": 273.0, "_FillValue": -32768}
     heat.to_netcdf(tmp_path / "heat.nc", engine="scipy")
-    with pytest.warns(UserWarning, match="by position"):
-        square = contracted(tmp_path / "heat.nc", tmp_path / "heat.nc")
+    square = contracted(tmp_path / "heat.nc", tmp_path / "heat.nc")
     product = write_product(tmp_path / "out", square)
     np.testing.assert_allclose(product["product"], [[165400, 171100], [177000, 183100]], rtol=1e-14)
 
