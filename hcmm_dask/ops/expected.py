@@ -42,9 +42,9 @@ class Expected:
         """How far each entry of another honest result may be from `values`."""
         tiny = float(np.finfo(self._precision.result).smallest_subnormal)
         with np.errstate(all="ignore"):
-            own = self._tolerance * abs(self.values).astype(np.float64)
-            own[~np.isfinite(own)] = 0
-            allowed: Array = np.maximum(own, self._error_bound(self._panels, self._tolerance))
+            own = np.nan_to_num(self._tolerance * abs(self.values), copy=False, posinf=0)
+            bound = self._error_bound(self._panels, self._tolerance)
+            allowed: Array = np.maximum(own, bound, dtype=np.float64)
         allowed += tiny * max(1, len(self._panels.span))
         return allowed
 

@@ -28,6 +28,16 @@ def test_a_lost_or_damaged_chunk_is_a_bad_tile(client, tmp_path):
         assert not hcmm.verify(x, x, tmp_path / "c", client=client, transpose_b=True)
 
 
+@pytest.mark.parametrize(
+    "shapes", [((5,), (5,)), ((0, 4), (4, 3)), ((3, 0), (0, 2)), ((2, 3, 4), (4,))]
+)
+def test_scalar_and_empty_products_are_checked(client, shapes):
+    a, b = (gaussian(*shape) for shape in shapes)
+    product = np.asarray(a @ b)
+    assert hcmm.verify(a, b, product, client=client).ok
+    assert hcmm.verify(a, b, np.asarray(product + 1), client=client).ok == (product.size == 0)
+
+
 def test_a_product_made_elsewhere_can_be_checked(client, tmp_path):
     a, b = np.arange(12).reshape(3, 4), np.arange(8).reshape(4, 2)
     paths = store(tmp_path / "a", a), store(tmp_path / "b", b)
