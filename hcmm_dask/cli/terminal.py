@@ -13,7 +13,6 @@ from typing import Any, NoReturn, Protocol
 
 import click
 
-from hcmm_dask.cli.wording import with_flags
 from hcmm_dask.errors import HcmmError, InputError, process_spelling
 from hcmm_dask.report.progress import logger
 from hcmm_dask.report.records import printable
@@ -43,11 +42,11 @@ def run_command(command: click.Command, name: str, arguments: Sequence[str] | No
     except click.ClickException as error:
         message, status = f"{error.format_message()} (see {name} --help)", BAD_INPUT
     except HcmmError as error:
-        message = with_flags(str(error))
+        message = str(error)
         status = BAD_INPUT if isinstance(error, InputError) else FAILED
     except (click.Abort, KeyboardInterrupt) as interrupt:
         notes = getattr(interrupt.__cause__ or interrupt, "__notes__", ())
-        message, status = with_flags("; ".join(["interrupted", *notes])), INTERRUPTED
+        message, status = "; ".join(["interrupted", *notes]), INTERRUPTED
     click.echo(f"{name}: {printable(message)}", err=True)
     sys.exit(status)
 
@@ -60,7 +59,7 @@ def _plain_messages(name: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: logger.warning(
-                "warning: %s", printable(with_flags(str(message)))
+                "warning: %s", printable(str(message))
             )
             yield
     finally:

@@ -7,7 +7,7 @@ from typing import Any, TypedDict
 from numpy.typing import DTypeLike
 
 from hcmm_dask.coding.codes import CodeName
-from hcmm_dask.numerics.moments import MeasureName
+from hcmm_dask.ops.choice import MeasureName
 from hcmm_dask.options.parsers import Overwrite
 from hcmm_dask.planning.problem import Scheme
 from hcmm_dask.report.progress import Display

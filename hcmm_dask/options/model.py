@@ -16,10 +16,9 @@ import numpy as np
 
 from hcmm_dask.coding.codes import CodeName
 from hcmm_dask.errors import InputError
-from hcmm_dask.numerics.moments import Measure, MeasureName
+from hcmm_dask.ops.choice import MeasureName
 from hcmm_dask.options import parsers
 from hcmm_dask.options.declaration import Declaration, Operation, declare
-from hcmm_dask.options.keywords import PersistKeywords, StoredSvdKeywords, SvdKeywords
 from hcmm_dask.planning.problem import Scheme
 from hcmm_dask.report.history import History
 from hcmm_dask.report.progress import Display
@@ -243,11 +242,6 @@ class Options:
         default=1 / 3,
     )
 
-    @property
-    def measure_of(self) -> Measure:
-        """The measure, together with its treatment of gaps."""
-        return Measure(self.measure, self.skipna)
-
 
 def declarations(operation: Operation) -> dict[str, Declaration]:
     """Return the options that `operation` takes, by name, in the order of their declaration."""
@@ -255,16 +249,9 @@ def declarations(operation: Operation) -> dict[str, Declaration]:
     return {name: one for name, one in declared.items() if operation in one.operations}
 
 
-_BY_KEYWORDS: dict[Any, Operation] = {
-    PersistKeywords: Operation.PERSIST,
-    SvdKeywords: Operation.SVD,
-    StoredSvdKeywords: Operation.STORED_SVD,
-}
-
-
 def parse_options(given: Mapping[str, Any], operation: Operation = Operation.MULTIPLY) -> Options:
     """Check and convert the options of one call. None stands for an option's default."""
-    known = declarations(_BY_KEYWORDS.get(operation, operation))
+    known = declarations(operation)
     for name in given:
         if name not in known:
             raise InputError(f"there is no option {name!r}; {_advice(name, list(known))}")

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from hcmm_dask import InputError, multiply
 from hcmm_dask.cli import hcmm as commands
 from hcmm_dask.cli import main
 from tests.support import assert_within_tolerance, gaussian, load, store
@@ -137,6 +138,14 @@ def test_bad_input_gives_one_line_and_writes_nothing(
 )
 def test_errors_name_flags(hcmm, flags, words):
     assert words in hcmm(f"plan a.zarr b.zarr {flags}")[2]
+
+
+def test_an_error_that_is_made_on_a_worker_names_flags_too(hcmm, client):
+    store("large.zarr", np.full((4, 4), 100, np.int8))
+    line = f"multiply large.zarr large.zarr c.zarr --scheduler {client.scheduler.address}"
+    assert "pass --dtype float64 for" in hcmm(f"{line} --dtype int8")[2]
+    with pytest.raises(InputError, match="pass dtype='float64' for"):
+        multiply("large.zarr", "large.zarr", "c.zarr", dtype="int8", client=client)
 
 
 def test_a_path_that_looks_like_an_option_stays(hcmm):
