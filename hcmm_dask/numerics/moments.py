@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -165,16 +165,3 @@ def _of_sparse(slab: Any, centred: bool) -> Moments:
         norm = np.sqrt(np.bincount(rows, values * values, height))
     zeros = Moments(depth - stored.astype(float), np.zeros(height), np.zeros(height), exponent)
     return Moments(stored.astype(float), mean, norm, exponent) + zeros
-
-
-# These two stay only until options.py takes `MeasureName` from `ops.choice`.
-MeasureName = Literal["dot", "covariance", "correlation", "cosine"]
-
-
-class Measure(NamedTuple):
-    name: MeasureName
-    skipna: bool
-
-    @property
-    def fills_gaps(self) -> bool:
-        return self.skipna and self.name in ("dot", "cosine")
