@@ -142,7 +142,8 @@ def _read(stored: Variable, sizes: Mapping[str, int], indexed: bool) -> Coordina
 def storable(values: NDArray[Any]) -> NDArray[Any]:
     """Return numbers and times as they are, and any other labels as text."""
     if values.dtype.kind in "biufcmM":
-        return values
+        # Dividing durations gives a twin of int64, C's long long, which Zarr does not know.
+        return values.view(values.dtype.str)
     labels = values.ravel().tolist()
     if labels and all(isinstance(label, int | float) for label in labels):
         return np.array(labels).reshape(values.shape)

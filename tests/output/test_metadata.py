@@ -116,3 +116,10 @@ def test_a_product_converts_to_netcdf_without_its_provenance(tmp_path):
     for convertible in (stored["product"], stored.drop_attrs(deep=False)):
         convertible.to_netcdf(tmp_path / "c.nc", engine="h5netcdf")
         np.testing.assert_array_equal(xarray.load_dataarray(tmp_path / "c.nc"), np.eye(2))
+
+
+def test_labels_that_count_days_between_dates_are_stored(tmp_path):
+    lead = np.array([24, 48], "m8[h]") // np.timedelta64(1, "D")
+    field = xarray.DataArray(np.eye(2), {"lead": ("x", lead)}, ("x", "y"))
+    hcmm.multiply(field, np.ones(2), tmp_path / "out")
+    assert xarray.load_dataarray(tmp_path / "out", engine="zarr")["lead"].values.tolist() == [1, 2]
