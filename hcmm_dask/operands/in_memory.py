@@ -48,6 +48,11 @@ def as_numpy(array: Any) -> Array:
             "convert it to a NumPy array"
         ) from None
     plain = np.asarray(values)  # numpy.matrix, for one, slices in a way of its own
+    if plain.dtype == object and plain.ndim == 1 and _holds_vectors(plain[:1]):
+        raise InputError(
+            "An operand holds a vector in each entry; "
+            "make a matrix of them with numpy.stack(list(array))"
+        )
     if plain.dtype.kind in "biufc" and np.ma.is_masked(values):
         return np.ma.MaskedArray(plain, np.ma.getmask(values))
     return plain
@@ -98,12 +103,16 @@ def _from_pandas(table: Any) -> Any:
     return np.ma.MaskedArray(table.to_numpy(dtype, na_value=dtype.type()), table.isna().to_numpy())
 
 
+def _holds_vectors(cells: Any) -> bool:
+    return any(isinstance(cell, np.ndarray | list | tuple) for cell in cells)
+
+
 def _numpy_dtype(table: Any, position: int, declared: Any) -> DType:
     dtype = getattr(declared, "numpy_dtype", getattr(declared, "subtype", declared))
     if isinstance(dtype, np.dtype) and dtype.kind in "biufc":
         return dtype
     column = table.iloc[:, position] if table.ndim == 2 else table
-    if any(isinstance(cell, np.ndarray | list | tuple) for cell in column.dropna().head(1)):
+    if _holds_vectors(column.dropna().head(1)):
         named = f"table[{column.name!r}]" if table.ndim == 2 else "column"
         raise InputError(
             f"An operand's column {column.name!r} holds a vector in each row; "

@@ -71,6 +71,8 @@ def refusal_of(operand: object) -> InputError:
             f"An operand holds sparse arrays of type {kind.__name__}; pass one two-dimensional "
             "SciPy sparse array, such as its tocsr()"
         )
+    if is_instance(operand, "anndata", "AnnData"):
+        return InputError("An operand is an AnnData object; pass its X, or the path of its file")
     if kind.__module__.startswith(("dask.dataframe", "dask_expr")):
         return InputError(
             f"An operand is a Dask {kind.__name__}; pass its to_dask_array(lengths=True)"

@@ -163,3 +163,9 @@ def test_a_column_of_vectors_gets_advice_that_works(dtype):
         assert "'embedding' holds a vector" in message
         names = {"numpy": np, "table": table, "column": operand}
         assert hcmm.matmul(eval(message.rpartition(" with ")[2], names), np.ones(3)).sum() == 3
+
+
+def test_the_values_of_a_column_of_vectors_get_advice_that_works():
+    array = pandas.Series(list(np.eye(3))).to_numpy()
+    advice = refusal(hcmm.matmul, array, np.ones(3)).rpartition(" with ")[2]
+    np.testing.assert_array_equal(eval(advice, {"numpy": np, "array": array}), np.eye(3))
