@@ -20,6 +20,7 @@ import numpy as np
 
 from hcmm_dask.errors import InputError, warn
 from hcmm_dask.numerics.buffers import Array
+from hcmm_dask.operands.file_order import JoinedLabels, disorder, ordering_labels
 from hcmm_dask.operands.label_values import (
     are_positions,
     as_index,
@@ -27,7 +28,6 @@ from hcmm_dask.operands.label_values import (
     decoded,
     equal_labels,
     matching_order,
-    shown,
     stored_calendar,
 )
 from hcmm_dask.operands.operand import AxisIndex, Operand
@@ -44,6 +44,9 @@ _UNIT_SPELLINGS = {
     "km": r"kilomet(er|re)s?",
     "Pa": r"pascals?",
     "hPa": r"hpa|hectopascals?|mb|mbar|millibars?",
+    "mm": r"millimet(er|re)s?",
+    "K": r"(deg(rees?)?[_ ]?)?k(elvin)?",
+    "degC": r"(°|deg(rees?)?[_ ]?)?c(elsius)?",
 }
 
 
@@ -60,7 +63,7 @@ def joined(name: str, parts: Sequence[Operand]) -> Operand:
     first, dim = parts[0], parts[0].dims[0] if parts[0].dims else None
     for part in parts:
         _require_alike(first, part)
-    coordinates, differing, disorder = {}, [], None
+    coordinates, differing, along = {}, [], {}
     for key in dict.fromkeys(key for part in parts for key in part.coordinates):
         each = [_Labels(x.source.name, x.coordinates[key]) for x in parts if key in x.coordinates]
         labels = each[0].coordinate
@@ -71,17 +74,19 @@ def joined(name: str, parts: Sequence[Operand]) -> Operand:
             values = np.concatenate(pieces, labels.dims.index(dim))
             mixed = len({piece.dtype == object for piece in pieces}) > 1
             labels = replace(labels, values=storable(values) if mixed else values)
-            if key == dim:
-                disorder = _disorder(key, labels, [one.file for one in each], pieces)
+            if labels.dims == (dim,):
+                along[key] = JoinedLabels(key, labels, [one.file for one in each], pieces)
         elif not _agree(key, each):
             differing.append((key, labels))
             continue
         if len(each) == len(parts):
             coordinates[key] = labels
-    _warn_of_doubts(name, dim, differing, disorder, in_order=dim in coordinates and not disorder)
+    _warn_of_doubts(name, parts, ordering_labels(dim, along), differing)
+    _warn_of_mixed_units(parts)
     source = JoinedSource(name, [part.source for part in parts])
     places = tuple(place for part in parts for place in part.places)
-    return Operand(source, first.dims, coordinates, places, indexes=_joined_indexes(parts))
+    indexes = _joined_indexes(parts)
+    return Operand(source, first.dims, coordinates, places, indexes=indexes, units=first.units)
 
 
 def _require_alike(first: Operand, part: Operand) -> None:
@@ -152,12 +157,22 @@ def _units(labels: Coordinate) -> str:
 
 def _same_units(one: Coordinate, other: Coordinate) -> bool:
     """Return whether two units are spellings of one. A missing unit suits any other."""
+    return len({_canonical(_units(labels)) for labels in (one, other)} - {""}) <= 1
 
-    def canonical(units: str) -> str:
-        known = (name for name, form in _UNIT_SPELLINGS.items() if re.fullmatch(form, units, re.I))
-        return next(known, units)
 
-    return len({canonical(_units(labels)) for labels in (one, other)} - {""}) <= 1
+def _canonical(units: str) -> str:
+    known = (name for name, form in _UNIT_SPELLINGS.items() if re.fullmatch(form, units, re.I))
+    return next(known, units)
+
+
+def _warn_of_mixed_units(parts: Sequence[Operand]) -> None:
+    """Warn if the values are in units that are known to differ. Others may be mere spellings."""
+    known = [part for part in parts if _canonical(part.units) in _UNIT_SPELLINGS]
+    if other := next((x for x in known if _canonical(x.units) != _canonical(known[0].units)), None):
+        warn(
+            f"{known[0].source.name} is in {known[0].units!r} and {other.source.name} in "
+            f"{other.units!r}, and their numbers are joined as they are; convert them to one unit"
+        )
 
 
 def _in_units_of(first: _Labels, key: str, other: _Labels) -> Array:
@@ -169,7 +184,7 @@ def _in_units_of(first: _Labels, key: str, other: _Labels) -> Array:
             return labels.values
         if all(timed):
             with suppress(OverflowError, TypeError, ValueError):
-                return _recounted(labels, _units(target), stored_calendar(target))
+                return _recounted(labels, target)
     raise InputError(
         f"{first.file} and {other.file} give {key!r} in {_units(target)!r} and in "
         f"{_units(labels)!r}, or in different calendars, which cannot be joined; "
@@ -177,11 +192,14 @@ def _in_units_of(first: _Labels, key: str, other: _Labels) -> Array:
     )
 
 
-def _recounted(labels: Coordinate, units: str, calendar: str) -> Array:
-    """Return the same instants, counted in other units or in a calendar of the same family."""
+def _recounted(labels: Coordinate, target: Coordinate) -> Array:
+    """Return the same times in the units and calendar of `target`, which is of the same family."""
+    units, calendar = _units(target), stored_calendar(target)
     own_units, own_calendar = _units(labels), stored_calendar(labels)
     if (own_units, own_calendar) == (units, calendar):
         return labels.values
+    if any("since" not in one or "nanosecond" in one for one in (units, own_units)):
+        return _recounted_by_xarray(labels, target)
     import cftime
 
     known = ~np.isnan(labels.values)
@@ -198,62 +216,36 @@ def _recounted(labels: Coordinate, units: str, calendar: str) -> Array:
     return values
 
 
-def _disorder(dim: str, labels: Coordinate, files: list[str], pieces: list[Array]) -> str | None:
-    """Explain how the files overlap along the joined dimension or are out of order, if so."""
-    owners = np.repeat(np.arange(len(pieces)), [len(piece) for piece in pieces])
-    values = labels.values
-
-    def text(positions: Array) -> str:
-        chosen = replace(labels, values=values[positions])
-        return shown(chosen.values if (dates := decoded(chosen)) is None else dates)
-
-    order = np.argsort(values, kind="stable")
-    earlier, later = order[:-1], order[1:]
-    repeated = (values[earlier] == values[later]) & (owners[earlier] != owners[later])
-    if repeated.any():
-        one, other = (files[owners[side[repeated][0]]] for side in (earlier, later))
-        return (
-            f"The files overlap along {dim!r}, first {one} and {other}: {repeated.sum():,} labels "
-            f"come again ({text(later[repeated])}) and count each time; leave out the repeats, as "
-            f"xarray's drop_duplicates({dim!r}) does"
-        )
-    if values.dtype.kind not in "iufmM":
-        return None
-    rising = all((piece[:-1] <= piece[1:]).all() for piece in pieces)
-    falling = all((piece[:-1] >= piece[1:]).all() for piece in pieces)
-    if not (rising or falling):  # labels that have no order within a file have none between files
-        return None
-    wrong = values[1:] < values[:-1] if rising else values[1:] > values[:-1]
-    if not wrong.any():
-        return None
-    step = wrong.argmax() + np.arange(2)
-    one, other = (files[owner] for owner in owners[step])
-    return (
-        f"{dim!r} runs backwards where {other} follows {one} ({text(step)}). The files are joined "
-        "as listed, or as their names sort; list them in order, or use xarray.open_mfdataset"
-    )
+def _recounted_by_xarray(labels: Coordinate, target: Coordinate) -> Array:
+    """Recount durations or nanoseconds, which cftime cannot read. Whole counts stay exact."""
+    times, ticks = decoded(labels), decoded(replace(target, values=np.arange(2)))
+    if times is None or ticks is None or not times.dtype.kind == ticks.dtype.kind != "O":
+        raise ValueError("the times are of different kinds")
+    elapsed, tick = times - ticks[0], ticks[1] - ticks[0]
+    is_whole = not np.isnat(elapsed).any() and not (elapsed % tick).any()
+    return np.asarray(elapsed // tick, np.int64) if is_whole else np.asarray(elapsed / tick)
 
 
 def _warn_of_doubts(
     name: str,
-    dim: str | None,
+    parts: Sequence[Operand],
+    ordering: JoinedLabels | None,
     differing: list[tuple[str, Coordinate]],
-    disorder: str | None,
-    *,
-    in_order: bool,
 ) -> None:
     """Warn of disorder, or of the scalar coordinate that explains it, and of differing grids."""
     scalars = [(key, labels) for key, labels in differing if not labels.dims]
     scalars.sort(key=lambda entry: not holds_times(entry[1].attributes))
-    if scalars and not in_order:
-        key = scalars[0][0]
+    trouble = disorder(ordering) if ordering else None
+    can_stack = len({part.source.shape for part in parts}) == 1
+    if scalars and can_stack and (trouble or not ordering):
+        key, dim = scalars[0][0], parts[0].dims[0]
         warn(
             f"The files of {name} each hold one {key!r}, but are joined along {dim!r}. To stack "
             f"them along {key!r}, pass the variable of "
             f"xarray.open_mfdataset(paths, combine='nested', concat_dim={key!r})"
         )
-    elif disorder:
-        warn(disorder)
+    elif trouble:
+        warn(trouble)
     if grids := [repr(key) for key, labels in differing if labels.dims]:
         warn(
             f"The files of {name} differ in {', '.join(grids)}, so they are joined by position "

@@ -139,7 +139,8 @@ def _decoded(
         )
     source = decoded_source(variable)
     coordinates = read_coordinates(*container.home(path), variable, may_lag=may_lag)
-    return Operand(source, variable.dims, coordinates)
+    units = str(variable.attributes.get("units", "")).strip()
+    return Operand(source, variable.dims, coordinates, units=units)
 
 
 def place_of(location: Location) -> str:

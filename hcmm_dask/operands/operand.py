@@ -40,6 +40,8 @@ class Operand:
     indexes: Mapping[int, AxisIndex] = field(default_factory=dict)
     """The labels that pandas or AnnData has along unnamed axes. They never reach the product."""
     is_data_array: bool = False
+    units: str = ""
+    """The units of a stored variable's values, if its file gives any."""
 
     @classmethod
     def unlabelled(cls, source: Source) -> Operand:

@@ -157,6 +157,60 @@ def test_fields_with_a_scalar_time_get_advice_that_works(tmp_path, coordinates):
         assert hcmm.plan(stacked["v"], np.ones(4), workers=1).shape == (3, 2)
 
 
+def save_steps(folder, dim, pieces, name=None, **each):
+    """Write a file for each piece of labels, and give each its own value of the other keywords."""
+    for at, piece in enumerate(pieces):
+        own = {key: values[at] for key, values in each.items()}
+        attributes = {"units": own.pop("units")} if "units" in own else {}
+        coordinates = {name or dim: (dim, piece), **own}
+        field = xr.DataArray(np.ones((len(piece), 2)), coordinates, (dim, "x"), "v", attributes)
+        field.to_netcdf(folder / f"{at}.nc", engine="h5netcdf")
+    return f"{folder}/*.nc"
+
+
+DAYS = np.arange("2000-01-01", "2000-01-07", dtype="M8[D]").astype("M8[ns]")
+
+
+@pytest.mark.parametrize(
+    ("dim", "pieces", "more", "words"),
+    [
+        ("level", [[1000], [850], [500]], {}, None),
+        ("level", [[1000], [500], [850]], {}, "backwards"),
+        ("year", [[1992], [1991]], {}, "backwards"),
+        ("lat", [[90, 80], [70, 60], [50]], {}, None),
+        ("lat", [[70, 60], [90, 80]], {}, "backwards"),
+        ("lat", [[10, 20], [10, 20]], {}, "overlap.*along another dimension"),
+        ("station", [[7, 9, 8], [1, 2]], {}, None),
+        ("time", [DAYS[[3, 5, 4]], DAYS[:3]], {}, "backwards"),
+        ("sample", [[0, 1], [0, 1, 2]], {}, None),
+        ("day", [[0, 1], [0, 1, 2]], {}, "overlap"),
+        ("y", [[0, 1], [0, 1]], {"time": DAYS}, "stack them along 'time'"),
+        ("variant", [[0, 1], [0, 1, 2]], {"chromosome": [1, 2]}, None),
+        ("Time", [DAYS[:3], DAYS[2:]], {"name": "XTIME"}, "overlap along 'XTIME'"),
+        ("report", [DAYS[[0, 0, 1]], DAYS[:2]], {"name": "time"}, None),
+        ("time", [[1], [2]], {"units": ["K", "degC"]}, "in 'K' and .* in 'degC'"),
+        ("time", [[1], [2]], {"units": ["K", "Kelvin"]}, None),
+        ("time", [[1], [2]], {"units": ["m s-1", "m/s"]}, None),
+    ],
+)
+def test_only_files_that_are_in_doubt_give_a_warning(tmp_path, dim, pieces, more, words):
+    pattern = save_steps(tmp_path, dim, pieces, **more)
+    with pytest.warns(match=words) if words else warnings.catch_warnings(action="error"):
+        assert hcmm.plan(pattern, np.ones(2), workers=1).shape == (sum(map(len, pieces)),)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        np.array([24, 48, 60, 72], "m8[h]").astype("m8[ns]"),
+        DAYS[::2] + np.array([1, 5, 0], "m8[ns]"),
+    ],
+)
+def test_durations_and_nanoseconds_in_units_of_their_own_are_joined(tmp_path, times):
+    hcmm.multiply(save_steps(tmp_path, "time", [times[:2], times[2:]]), [1, 1], tmp_path / "c")
+    np.testing.assert_array_equal(xr.load_dataarray(tmp_path / "c", engine="zarr")["time"], times)
+
+
 def test_a_grid_that_differs_between_files_is_not_dropped_in_silence(tmp_path):
     for day in range(2):
         coordinates = {"time": [day], "height": ("x", [day, 5])}
