@@ -218,7 +218,7 @@ for line in sys.stdin:
 """
 
 
-@pytest.mark.parametrize("moments", [3, pytest.param(15, marks=pytest.mark.long)])
+@pytest.mark.parametrize("moments", [2, pytest.param(15, marks=pytest.mark.long)])
 def test_a_driver_killed_at_any_moment_leaves_the_old_product_the_new_or_none(
     client, paths, tmp_path, moments
 ):

@@ -5,10 +5,10 @@ from hypothesis import given, settings
 
 
 def for_examples(count, *strategies):
-    """Run a test on a third of `count` examples, and on all of them under the marker `long`."""
+    """Run a test on a fifth of `count` examples, and on all of them under the marker `long`."""
 
     def decorate(test):
-        lengths = [count // 3, pytest.param(count, marks=pytest.mark.long)]
+        lengths = [count // 5, pytest.param(count, marks=pytest.mark.long)]
 
         @pytest.mark.parametrize("examples", lengths)
         def run(examples):

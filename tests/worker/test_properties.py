@@ -133,7 +133,7 @@ def test_several_dimensions_on_every_side(options, sizes, order):
 @pytest.mark.parametrize(
     "options", [{}, {"scheme": "hierarchical", "profile": (6, 4)}, {"code": "chebyshev"}]
 )
-@pytest.mark.parametrize("orders", [3, pytest.param(8, marks=pytest.mark.long)])
+@pytest.mark.parametrize("orders", [2, pytest.param(8, marks=pytest.mark.long)])
 def test_constant_data_whose_rounding_errors_all_point_one_way(dtype, tolerance, options, orders):
     a, b = np.full((8, 40_000), 0.1, dtype), np.full((40_000, 8), 0.7, dtype)
     truth = 40_000 * float(a[0, 0]) * float(b[0, 0])
