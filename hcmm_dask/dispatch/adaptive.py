@@ -160,7 +160,8 @@ class AdaptivePolicy(LayeredPolicy):
         return self._waiting.take(offer)
 
     def started(self, work: Work, expected_end: float) -> None:
-        if isinstance(work, Multiply):
+        # A queued share begins for a moment when the one before it is stopped, even if obsolete.
+        if isinstance(work, Multiply) and work in self.layers[work.share.layer].outstanding:
             self._without_backup.add(work, expected_end)
 
     def measured(self, work: Work, spent: Cost) -> None:
