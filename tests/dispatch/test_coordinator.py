@@ -5,6 +5,7 @@ from collections import Counter
 import pytest
 
 from hcmm_dask.dispatch import messages as m
+from hcmm_dask.dispatch.policy import Offer
 from hcmm_dask.dispatch.workers import WorkerStatus
 from hcmm_dask.planning.costs import Cost
 from tests.dispatch.world import Machine, World
@@ -70,6 +71,14 @@ def test_a_worker_that_loses_its_only_race_is_in_doubt_until_it_answers():
     assert not loser.outrun
 
 
+def test_an_obsolete_share_that_begins_as_its_worker_is_cleared_gets_no_backup():
+    policy = World("adaptive", [(1, 1)], machines(2)).policy
+    offer = Offer("w0", now=0, suits=lambda work: True)
+    policy.finished(work := policy.needed(offer))
+    policy.started(work, expected_end=1)
+    assert policy.spare(offer) is None
+
+
 def test_copies_are_taken_where_every_tile_can_have_one():
     world = World("adaptive", [(2, 2)], machines(8)).run()
     assert all(s.work.share.plain for s in world.starts.values() if isinstance(s.work, m.Multiply))
@@ -107,8 +116,11 @@ def test_survivors_take_over_more_losses_than_the_profile_allows():
 
 
 def test_a_badly_conditioned_layer_waits_for_a_spare_share():
-    world = World("polynomial", [(2, 2)], machines(6), code="chebyshev")
-    world.policy._is_accurate = lambda layer, coded, missing: len(coded) > 4
+    class BadlyConditioned(World):
+        def is_accurate(self, layer, coded, missing):
+            return len(coded) > 4
+
+    world = BadlyConditioned("polynomial", [(2, 2)], machines(6), code="chebyshev")
     (decode,) = (start.work for start in world.run().kept if isinstance(start.work, m.Decode))
     assert len(decode.coded) == 5
 

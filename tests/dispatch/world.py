@@ -135,6 +135,8 @@ class World(Tasks):
 
     def submit(self, start):
         self.starts[start.attempt] = start
+        if isinstance(start.work, m.Multiply):
+            assert not self.policy.layers[start.work.share.layer].done, "the layer needs no share"
 
     def runs_on(self, start):
         return self.random.random() < 0.2
