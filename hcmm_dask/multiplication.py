@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from hcmm_dask.cluster.arguments import needs_workers, store, taken
+from hcmm_dask.cluster.arguments import inputs_of, needs_workers, store, taken
 from hcmm_dask.cluster.connection import default_cluster
 from hcmm_dask.cluster.in_process import THIS_PROCESS, is_small
 from hcmm_dask.cluster.local import default_workers
@@ -59,7 +59,7 @@ class Multiplication:
     def plan(self, client: object = None, workers: int | None = None) -> Plan:
         """Plan the product for so many `workers`, or else for the cluster that `run` would use."""
         destination = destination_of(None if self.out is None else self._location)
-        with self._opened("plan") as (request, inputs):
+        with self._opened("plan", client) as (request, inputs):
             if workers is None and (client is not None or default_cluster() is not None):
                 with Session.open(client) as session:
                     return summarise(session.plan(request, destination))
@@ -70,7 +70,7 @@ class Multiplication:
     def run(self, client: object = None) -> Report:
         """Compute and commit the product. Bad input is refused before a cluster is reached."""
         began, output = time.monotonic(), self._output()
-        with self._opened("multiply") as (request, inputs):
+        with self._opened("multiply", client) as (request, inputs):
             if self.options.overwrite == "outdated" and (
                 made := self._matching_provenance(request)
             ):
@@ -86,10 +86,9 @@ class Multiplication:
 
     def as_array(self, client: object = None) -> Any:
         """Compute the product into scratch space in place of `out`, and return it as an array."""
-        from hcmm_dask.operands.arrays import Inputs
         from hcmm_dask.operands.results import ArrayResult
 
-        began, inputs = time.monotonic(), Inputs(self.options, "matmul")
+        began, inputs = time.monotonic(), inputs_of(self.options, "matmul", client)
         with requests_limited_to(self.options.timeout), ExitStack() as stack:
             request = Request.open(inputs.take(self.a), inputs.take(self.b), self.options)
             stack.enter_context(closing(inputs))
@@ -109,7 +108,10 @@ class Multiplication:
         result = self.out if self.options.top_k and isinstance(self.out, tuple) else (self.out,)
         with (
             requests_limited_to(self.options.timeout),
-            taken(self.options, "verify", self.a, self.b, *result) as ((a, b, *stored), inputs),
+            taken(self.options, "verify", self.a, self.b, *result, client=client) as (
+                (a, b, *stored),
+                inputs,
+            ),
         ):
             return verify_product(a, b, stored, self.options, client, inputs)
 
@@ -143,10 +145,12 @@ class Multiplication:
             return Output(self._location, overwrite=bool(self.options.overwrite))
 
     @contextmanager
-    def _opened(self, purpose: Purpose) -> Iterator[tuple[Request, Inputs | None]]:
+    def _opened(
+        self, purpose: Purpose, client: object = None
+    ) -> Iterator[tuple[Request, Inputs | None]]:
         with (
             requests_limited_to(self.options.timeout),
-            taken(self.options, purpose, self.a, self.b) as ((a, b), inputs),
+            taken(self.options, purpose, self.a, self.b, client=client) as ((a, b), inputs),
             closing(Request.open(a, b, self.options)) as request,
         ):
             yield request, inputs

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from typing import TYPE_CHECKING
 
+import dask
 from distributed import Client
 
+from hcmm_dask.cluster.session import Session
 from hcmm_dask.operands.kinds import paths_of
 from hcmm_dask.operands.npz import is_npz
 from hcmm_dask.options import Options
@@ -18,7 +21,7 @@ if TYPE_CHECKING:
 
 @contextmanager
 def taken(
-    options: Options, purpose: Purpose, *given: object
+    options: Options, purpose: Purpose, *given: object, client: object = None
 ) -> Iterator[tuple[Sequence[object], Inputs | None]]:
     """Yield the operands, and the array objects among them that `store` has yet to copy.
 
@@ -27,11 +30,25 @@ def taken(
     if all(paths and not any(map(is_npz, paths)) for paths in map(paths_of, given)):
         yield given, None
         return
+    with closing(inputs_of(options, purpose, client)) as inputs:
+        yield [inputs.take(operand) for operand in given], inputs
+
+
+def inputs_of(options: Options, purpose: Purpose, client: object) -> Inputs:
+    """Return the array objects of a call, whose unknown chunk sizes `client` will compute."""
     # Imported late, because every worker imports this module and dask.array takes half a second.
     from hcmm_dask.operands.arrays import Inputs
 
-    with closing(Inputs(options, purpose)) as inputs:
-        yield [inputs.take(operand) for operand in given], inputs
+    return Inputs(options, purpose, partial(_computing_on, client))
+
+
+@contextmanager
+def _computing_on(client: object) -> Iterator[None]:
+    if client is None:
+        yield
+        return
+    with Session.open(client) as session, dask.config.set(scheduler=session.client):
+        yield
 
 
 def needs_workers(options: Options, inputs: Inputs | None) -> bool:

@@ -39,7 +39,7 @@ from hcmm_dask.storage.patience import requests_limited_to
 from hcmm_dask.worker.shares import source_changed
 
 if TYPE_CHECKING:
-    from hcmm_dask.operands.arrays import Inputs
+    from hcmm_dask.operands.arrays import Inputs, Purpose
 
 MODE = "mode"
 
@@ -59,7 +59,7 @@ class SvdJob:
 
     def as_arrays(self, client: object = None) -> tuple[Any, Any, Any]:
         """Return `u, s, vt` in memory, with labels if the operand has named dimensions."""
-        with self._opened() as (operand, inputs):
+        with self._opened(client) as (operand, inputs):
             factors, _ = self._compute(operand, inputs, client)
         if not any(operand.dims):
             return factors["u"].values, factors["s"].values, factors["vt"].values
@@ -79,7 +79,7 @@ class SvdJob:
         began = time.monotonic()
         with requests_limited_to(self.options.timeout):
             output = Output(self._location, overwrite=bool(self.options.overwrite))
-        with self._opened() as (operand, inputs):
+        with self._opened(client) as (operand, inputs):
             source, side = operand.source, self._samples(operand)
             size = size_of(side, working_precision(source.dtype, self._in_floats(source)))
             nbytes = self.rank * (size.rows + size.columns) * size.coded_itemsize
@@ -112,14 +112,12 @@ class SvdJob:
         return digest(operand.source.name, operand.source.fingerprint(), labels, self._settings)
 
     @contextmanager
-    def _opened(self) -> Iterator[tuple[Operand, Inputs | None]]:
+    def _opened(self, client: object = None) -> Iterator[tuple[Operand, Inputs | None]]:
         """Open and check the operand. For a stored SVD, a copy is identified by its values."""
+        purpose: Purpose = "matmul" if self.out is None else "multiply"
         with (
             requests_limited_to(self.options.timeout),
-            taken(self.options, "matmul" if self.out is None else "multiply", self.a) as (
-                (given,),
-                inputs,
-            ),
+            taken(self.options, purpose, self.a, client=client) as ((given,), inputs),
         ):
             operand = open_operand(given, self.options.storage_options)
             with closing(operand.source):

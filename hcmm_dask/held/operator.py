@@ -168,7 +168,7 @@ def persisted(a: object, options: Options, client: object) -> PersistedMatrix:
         metered(options.progress) as meter,
         ExitStack() as stack,
     ):
-        (given,), inputs = stack.enter_context(taken(options, "matmul", a))
+        (given,), inputs = stack.enter_context(taken(options, "matmul", a, client=client))
         source = stack.enter_context(closing(open_operand(given, options.storage_options).source))
         require_entries(source)
         working_precision(source.dtype, options)

@@ -11,6 +11,7 @@ import sys
 import threading
 import uuid
 from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any, Literal
@@ -53,7 +54,14 @@ Purpose = Literal["multiply", "matmul", "plan", "verify"]
 class Inputs:
     """The array objects of one call. Each array is stored once, however it is transposed."""
 
-    def __init__(self, options: Options, purpose: Purpose) -> None:
+    def __init__(
+        self,
+        options: Options,
+        purpose: Purpose,
+        on_cluster: Callable[[], AbstractContextManager[None]] = nullcontext,
+    ) -> None:
+        """Within `on_cluster()`, Dask computes on the cluster that the call was given."""
+        self._on_cluster = on_cluster
         self.scratch = Scratch(options)
         self._options, self._purpose = options, purpose
         self._skipna = choose_operation(options).traits.fills_gaps and not options.center
@@ -184,7 +192,8 @@ class Inputs:
         if not isinstance(internals.meta_of(array), np.ndarray | np.generic):
             raise refusal_of(internals.meta_of(array))
         if any(np.isnan(size) for size in array.shape):
-            array = _with_chunk_sizes(array)
+            with self._on_cluster():
+                array = _with_chunk_sizes(array)
         original = views.wrapped(array)
         if _is_sliceable(original):
             return self._lazy(original, original)

@@ -222,6 +222,19 @@ def test_unknown_chunk_sizes_are_computed_on_a_copy(matmul, client):
     assert "the block was computed" in refusal(matmul, A.T, x[poisoned(37) > 0])
 
 
+def test_unknown_chunk_sizes_are_computed_on_the_given_client(client, tmp_path):
+    x, kept = chunked(A), A[A[:, 0] > 0]
+    rows = x[x[:, 0] > 0]
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed by the default")):
+        assert hcmm.matmul(rows, B, client=client).shape == (len(kept), 23)
+        assert hcmm.plan(rows, B, client=client.scheduler.address).shape == (len(kept), 23)
+        hcmm.multiply(rows, B, tmp_path / "c", client=client)
+        assert hcmm.verify(rows, B, tmp_path / "c", client=client).ok
+        assert len(hcmm.svd(rows, 1, client=client)[0]) == len(kept)
+        with hcmm.persist(rows, client=client) as op:
+            assert op.shape == kept.shape
+
+
 def test_a_result_too_large_for_memory_is_refused(matmul):
     tall = np.broadcast_to(1.0, (10**7, 1))
     assert "multiply" in refusal(matmul, tall, tall.T)
