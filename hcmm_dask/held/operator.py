@@ -15,9 +15,11 @@ from hcmm_dask.cluster.arguments import store, taken
 from hcmm_dask.cluster.nesting import outside_thread_pool
 from hcmm_dask.cluster.session import Session
 from hcmm_dask.numerics.buffers import Array
+from hcmm_dask.operands.disagreement import warn_of_thin_labels
 from hcmm_dask.operands.in_memory import as_numpy
 from hcmm_dask.operands.kinds import require_numbers
 from hcmm_dask.operands.opening import open_operand
+from hcmm_dask.operands.operand import Operand
 from hcmm_dask.options import Options
 from hcmm_dask.persisted.loading import load, require_entries, working_precision
 from hcmm_dask.persisted.matrix import Multiplier
@@ -44,16 +46,16 @@ class _MaskAwareOperator(LinearOperator):
         return super().matvec(self._operand(x))
 
     def rmatvec(self, x: Any) -> Any:
-        return super().rmatvec(self._operand(x))
+        return super().rmatvec(self._operand(x, summed=0))
 
     def matmat(self, X: Any) -> Any:  # noqa: N803 (SciPy's name)
         return super().matmat(self._operand(X))
 
     def rmatmat(self, X: Any) -> Any:  # noqa: N803
-        return super().rmatmat(self._operand(X))
+        return super().rmatmat(self._operand(X, summed=0))
 
     def __rmul__(self, x: Any) -> Any:
-        return _wrapped(super().__rmul__(self._operand(x)))
+        return _wrapped(super().__rmul__(self._operand(x, summed=0, own=-1)))
 
     def __add__(self, x: Any) -> Any:
         return _wrapped(super().__add__(x))
@@ -67,9 +69,15 @@ class _MaskAwareOperator(LinearOperator):
     def __neg__(self) -> Any:
         return _wrapped(super().__neg__())
 
-    def _operand(self, given: Any) -> Any:
+    def _compare_labels(self, given: Any, summed: int, own: int) -> None:
+        """Warn if the operand's labels show that a product by position is not what was meant."""
+
+    def _operand(self, given: Any, summed: int = 1, own: int = 0) -> Any:
+        """Convert an operand whose axis `own` is summed with this operator's axis `summed`."""
         if isinstance(given, LinearOperator) or np.isscalar(given):
             return given
+        if (shape := getattr(given, "shape", ())) and shape[own] == self.shape[summed]:
+            self._compare_labels(given, summed, own)
         values = as_numpy(given.compute() if dask.is_dask_collection(given) else given)
         require_numbers("the thin operand", values.dtype)
         if isinstance(values, np.ma.MaskedArray):
@@ -111,12 +119,17 @@ class PersistedMatrix(_MaskAwareOperator):
     """
 
     def __init__(
-        self, matrix: Multiplier, transposed: bool = False, conjugated: bool = False
+        self,
+        matrix: Multiplier,
+        labels: Operand,
+        transposed: bool = False,
+        conjugated: bool = False,
     ) -> None:
         rows, columns = matrix.shape
         shape = (columns, rows) if transposed else (rows, columns)
         super().__init__(matrix.dtype, shape)  # type: ignore[call-arg]  # the stubs have only __new__
         self._matrix, self._transposed, self._conjugated = matrix, transposed, conjugated
+        self._labels = labels
         self._masked_as = 0 if matrix.options.skipna else np.nan
 
     @property
@@ -137,6 +150,13 @@ class PersistedMatrix(_MaskAwareOperator):
     def __reduce__(self) -> NoReturn:
         raise TypeError("a persisted matrix belongs to its process; persist it again in the other")
 
+    def _compare_labels(self, given: Any, summed: int, own: int) -> None:
+        rank = len(self._labels.dims)
+        if summed != self._transposed:
+            warn_of_thin_labels(self._labels, rank - 1, given, own)
+        elif rank == 2:  # rows that span several dimensions have no one index
+            warn_of_thin_labels(self._labels, 0, given, own)
+
     @outside_thread_pool()
     def _matmat(self, thin: Any) -> Array:
         values = np.asarray(thin)
@@ -155,10 +175,12 @@ class PersistedMatrix(_MaskAwareOperator):
         return self._adjoint()._matvec(vector)
 
     def _transpose(self) -> PersistedMatrix:
-        return PersistedMatrix(self._matrix, not self._transposed, self._conjugated)
+        return PersistedMatrix(self._matrix, self._labels, not self._transposed, self._conjugated)
 
     def _adjoint(self) -> PersistedMatrix:
-        return PersistedMatrix(self._matrix, not self._transposed, not self._conjugated)
+        return PersistedMatrix(
+            self._matrix, self._labels, not self._transposed, not self._conjugated
+        )
 
 
 def persisted(a: object, options: Options, client: object) -> PersistedMatrix:
@@ -169,7 +191,8 @@ def persisted(a: object, options: Options, client: object) -> PersistedMatrix:
         ExitStack() as stack,
     ):
         (given,), inputs = stack.enter_context(taken(options, "matmul", a, client=client))
-        source = stack.enter_context(closing(open_operand(given, options.storage_options).source))
+        operand = open_operand(given, options.storage_options)
+        source = stack.enter_context(closing(operand.source))
         require_entries(source)
         working_precision(source.dtype, options)
         *outer, inner = range(len(source.shape))
@@ -183,4 +206,4 @@ def persisted(a: object, options: Options, client: object) -> PersistedMatrix:
             observe=meter.update,
         )
     weakref.finalize(matrix, matrix.run.close, wait=False).atexit = False
-    return PersistedMatrix(matrix)
+    return PersistedMatrix(matrix, operand)

@@ -6,6 +6,7 @@ from typing import Any
 
 from hcmm_dask.errors import InputError, option, warn
 from hcmm_dask.operands.alignment import label_order
+from hcmm_dask.operands.kinds import is_instance
 from hcmm_dask.operands.label_values import (
     are_positions,
     as_index,
@@ -27,6 +28,18 @@ def warn_of_ignored_labels(
     if not (reason or transposed) and a.is_data_array and b.is_data_array:
         reason = _of_names(a, b, *summed)
     if reason:
+        warn(reason)
+
+
+def warn_of_thin_labels(matrix: Operand, axis: int, thin: Any, thin_axis: int) -> None:
+    """Warn if a pandas or xarray object has other labels than the axis that it is summed with."""
+    if is_instance(thin, "pandas", "DataFrame", "Series"):
+        index = AxisIndex("pandas", thin.axes[thin_axis].view)
+    elif is_instance(thin, "xarray", "DataArray") and thin.dims[thin_axis] in thin.indexes:
+        index = AxisIndex("xarray", thin.indexes[thin.dims[thin_axis]].view)
+    else:
+        return
+    if reason := _of_labels(matrix, Operand(matrix.source, (None,), indexes={0: index}), axis, 0):
         warn(reason)
 
 

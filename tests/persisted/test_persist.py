@@ -4,6 +4,7 @@ import gc
 import shutil
 import subprocess
 import sys
+import warnings
 
 import dask.array
 import numpy as np
@@ -192,6 +193,19 @@ def test_a_mask_means_the_same_on_every_way_in(client, skipna):
         ]
     for product, right in ways:
         np.testing.assert_allclose(product, right, atol=1e-9, strict=True)
+
+
+def test_a_thin_operand_with_other_labels_is_warned_of(client):
+    rows, columns = list("abcd"), [10, 20, 30]
+    a = xarray.DataArray(A[:4, :3], {"cell": rows, "gene": columns})
+    x, y = pandas.Series(X[:3, 0], columns), xarray.DataArray(Y[:4, 0], {"cell": rows})
+    with hcmm.persist(a, client=client) as op:
+        with warnings.catch_warnings(action="error"):
+            np.testing.assert_allclose(op @ x, A[:4, :3] @ X[:3, 0])
+            np.testing.assert_allclose(op.T @ y, A[:4, :3].T @ Y[:4, 0])
+        for product in (lambda: op @ x[::-1], lambda: op.H @ y[::-1], lambda: op.rmatvec(y[::-1])):
+            with pytest.warns(UserWarning, match="labels along the summed axis differ"):
+                product()
 
 
 def test_integers_stay_exact_beside_masks_and_duplicates(client):
