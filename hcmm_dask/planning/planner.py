@@ -326,9 +326,10 @@ def _require_within_limits(problem: Problem) -> None:
 
 
 def _require_possible(profile: tuple[int, ...], scheme: Scheme, lanes: int) -> None:
+    given = f"{option('profile')} {profile}"
     if scheme == "polynomial" and len(profile) > 1:
         raise InputError(
-            f"profile {profile} has {len(profile)} layers, but {option('scheme', 'polynomial')} "
+            f"{given} has {len(profile)} layers, but {option('scheme', 'polynomial')} "
             f"has one; pass {option('profile', profile[:1])} or {option('scheme', 'hierarchical')}"
         )
     pooled = scheme == "sum-rate"
@@ -336,12 +337,12 @@ def _require_possible(profile: tuple[int, ...], scheme: Scheme, lanes: int) -> N
     available = lanes * len(profile) if pooled else lanes
     if needed > available:
         raise InputError(
-            f"profile {profile} needs {needed} shares under one code, but {lanes} worker threads "
+            f"{given} needs {needed} shares under one code, but {lanes} worker threads "
             f"give only {available}; lower it, add workers, or leave {option('profile')} out"
         )
     if needed > MOST_TILES_A_CODE:
         raise InputError(
-            f"profile {profile} puts {needed} tiles under one code, and the limit is "
+            f"{given} puts {needed} tiles under one code, and the limit is "
             f"{MOST_TILES_A_CODE}; lower it, or use {option('scheme', 'adaptive')} without "
             f"{option('profile', ...)}"
         )

@@ -16,7 +16,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hcmm_dask.errors import InputError
+from hcmm_dask.errors import InputError, option
 
 Times = NDArray[np.float64]
 
@@ -172,7 +172,7 @@ def sum_rate_times(times: ArrayLike, profile: Sequence[int], *, share_cost: floa
     if tiles > layers * workers:
         raise InputError(
             f"the code needs {tiles} shares but {workers} workers with {layers} each compute "
-            f"{layers * workers}; lower the profile or add workers"
+            f"{layers * workers}; lower {option('profile')} or add workers"
         )
     arrivals = share_times[..., None, :] * np.arange(1, layers + 1)[:, None]
     arrivals = arrivals.reshape(*draws, layers * workers)
