@@ -16,7 +16,7 @@ from prefect.runtime import flow_run
 from pydantic import Field
 
 from hcmm_dask import HcmmError, Report
-from hcmm_dask.staged import Multiplication, Operation, load_history, markdown, shown
+from hcmm_dask.staged import Multiplication, Verb, load_history, markdown, shown
 
 from . import memory, stages
 from .clusters import cluster_of
@@ -40,7 +40,7 @@ class Outcome:
 
 
 @flow(name="coded-matmul-batch")
-@with_options(Operation.MULTIPLY, without=["history"])
+@with_options(Verb.MULTIPLY, without=["history"])
 def coded_matmul_batch(
     a: Annotated[
         Text, Field(description="A pattern of left operands, such as /data/{date}/*.nc#tas.")

@@ -14,8 +14,8 @@ from pydantic import ConfigDict, create_model
 from hcmm_dask import InputError
 from hcmm_dask.staged import (
     Multiplication,
-    Operation,
     Options,
+    Verb,
     declarations,
     matching,
     parse_options,
@@ -28,13 +28,13 @@ from .parameters import described, form_field
 _DATE = re.compile(r"\{date(?::([^{}]+))?\}")
 _NAME = "{name}"
 
-_JOB_OPTIONS = declarations(Operation.BATCH_JOB)
+_JOB_OPTIONS = declarations(Verb.BATCH_JOB)
 _JOB_FIELDS: dict[str, Any] = {
     "a": (described(str, "The left operand."), ...),
     "b": (described(str | None, "The right operand."), None),
     "out": (described(str | None, "Where to write the product."), None),
     **{
-        name: (form_field(declaration, Operation.BATCH_JOB, optional=True), None)
+        name: (form_field(declaration, Verb.BATCH_JOB, optional=True), None)
         for name, declaration in _JOB_OPTIONS.items()
     },
 }
@@ -81,7 +81,7 @@ def _product(job: Job, b: str, out: str, date: datetime, options: Options) -> Mu
     name = PurePosixPath(shown(_file(a))).stem
     b, out = (_dated(path, date).replace(_NAME, name) for path in (b, out))
     own = {key: value for key in _JOB_OPTIONS if (value := getattr(job, key)) not in (None, "")}
-    parsed = parse_options(own, Operation.BATCH_JOB)
+    parsed = parse_options(own, Verb.BATCH_JOB)
     return Multiplication(a, b, out, replace(options, **{key: getattr(parsed, key) for key in own}))
 
 

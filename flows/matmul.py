@@ -7,7 +7,7 @@ from prefect.runtime import flow_run
 from pydantic import Field
 
 from hcmm_dask import Report
-from hcmm_dask.staged import Multiplication, Operation, RunKeywords
+from hcmm_dask.staged import Multiplication, RunKeywords, Verb
 
 from . import stages
 from .clusters import cluster_of
@@ -24,7 +24,7 @@ def _run_name() -> str:
 
 
 @flow(name="coded-matmul", flow_run_name=_run_name)
-@with_options(Operation.MULTIPLY)
+@with_options(Verb.MULTIPLY)
 def coded_matmul(
     a: Annotated[Operand, Field(description=f"The left operand. {OPERAND_HELP}")],
     b: Annotated[Operand, Field(description="The right operand, as for a.")],

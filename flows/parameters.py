@@ -15,7 +15,7 @@ from prefect.blocks.system import Secret
 from pydantic import BeforeValidator, Field
 
 from hcmm_dask import InputError
-from hcmm_dask.staged import Declaration, Operation, Options, declarations, parse_options
+from hcmm_dask.staged import Declaration, Options, Verb, declarations, parse_options
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -86,13 +86,13 @@ _IN_PLACE_OF = {
 
 
 def with_options(
-    operation: Operation, *, first: Sequence[str] = (), without: Sequence[str] = ()
+    verb: Verb, *, first: Sequence[str] = (), without: Sequence[str] = ()
 ) -> Callable[[F], F]:
     """Spell out a flow's `**parameters` in its signature, from which Prefect makes the form.
 
     The options in `first` lead the form. A parameter that the function declares itself is kept.
     """
-    options = declarations(operation)
+    options = declarations(verb)
     names = [
         name
         for option in dict.fromkeys([*first, *options])
@@ -106,7 +106,7 @@ def with_options(
             default, annotation = True, described(bool, "Log the percentage done now and then.")
         elif name in options:
             default = options[name].default
-            annotation = form_field(options[name], operation, optional=default is None)
+            annotation = form_field(options[name], verb, optional=default is None)
         return inspect.Parameter(
             name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
         )
@@ -121,23 +121,21 @@ def with_options(
     return spell_out
 
 
-def form_field(declaration: Declaration, operation: Operation, *, optional: bool) -> Any:
+def form_field(declaration: Declaration, verb: Verb, *, optional: bool) -> Any:
     """Return the annotation with which an option appears in Prefect's form."""
     kind = str if declaration.plain_type is Path else declaration.plain_type
-    description = declaration.meaning(operation).replace("`", "")
+    description = declaration.meaning(verb).replace("`", "")
     return described(kind | None if optional else kind, description)
 
 
-def options_from(
-    parameters: Mapping[str, Any], operation: Operation = Operation.MULTIPLY
-) -> Options:
+def options_from(parameters: Mapping[str, Any], verb: Verb = Verb.MULTIPLY) -> Options:
     """Parse the options among a flow's parameters, and load the secret that they name."""
-    known = declarations(operation)
+    known = declarations(verb)
     # A field that was cleared in the form arrives as an empty string.
     given = {name: value for name, value in parameters.items() if name in known and value != ""}
     if name := parameters.get("storage_secret"):
         given["storage_options"] = _storage_options(name)
-    return parse_options(given, operation)
+    return parse_options(given, verb)
 
 
 def _storage_options(name: str) -> Mapping[str, Any]:

@@ -16,7 +16,7 @@ from hcmm_dask.staged import (
     CorruptDataError,
     Multiplication,
     Status,
-    SvdJob,
+    SvdCall,
     SvdReport,
     lines,
     shown,
@@ -26,7 +26,7 @@ from . import artifacts
 
 P = ParamSpec("P")
 R = TypeVar("R")
-Work = TypeVar("Work", Multiplication, SvdJob)
+Work = TypeVar("Work", Multiplication, SvdCall)
 
 _RETRY_SECONDS = [5.0, 30.0]
 """The first delay outlasts a hiccup, and the second a scheduler's restart."""
@@ -81,7 +81,7 @@ def _stage(function: Callable[P, R]) -> Callable[P, R]:
 
 
 @_stage
-def inspect(product: Multiplication | SvdJob) -> bool:
+def inspect(product: Multiplication | SvdCall) -> bool:
     """Refuse bad operands before a cluster is reached, and say if the output is up to date."""
     return product.is_up_to_date()
 
@@ -117,7 +117,7 @@ def report(product: Multiplication, made: Report) -> None:
 
 
 @_stage
-def decompose(product: SvdJob, cluster: Client | str) -> SvdReport:
+def decompose(product: SvdCall, cluster: Client | str) -> SvdReport:
     """Compute and report a decomposition. A retry starts it again."""
     with artifacts.live_progress(short_name(product.out), tiles=False) as update:
         made = _with_progress(product, update).run(cluster)

@@ -6,7 +6,7 @@ from prefect import flow
 from prefect.runtime import flow_run
 from pydantic import Field
 
-from hcmm_dask.staged import Operation, StoredSvdKeywords, SvdJob, SvdReport
+from hcmm_dask.staged import StoredSvdKeywords, SvdCall, SvdReport, Verb
 
 from . import stages
 from .clusters import cluster_of
@@ -23,7 +23,7 @@ def _run_name() -> str:
 
 
 @flow(name="coded-svd", flow_run_name=_run_name)
-@with_options(Operation.STORED_SVD, first=("dim", "center", "skipna", "redundancy"))
+@with_options(Verb.STORED_SVD, first=("dim", "center", "skipna", "redundancy"))
 def coded_svd(
     a: Annotated[Operand, Field(description=f"The matrix. {OPERAND_HELP}")],
     out: Annotated[Text, Field(description="A path or URL for a Zarr group of u, s and vt.")],
@@ -35,8 +35,8 @@ def coded_svd(
     Nothing is done if the output is up to date, unless `overwrite` is true. On a schedule, set
     `overwrite` to "outdated".
     """
-    options = options_from(parameters, Operation.STORED_SVD)
-    decomposition = stages.if_needed(SvdJob(a, rank, out, options))
+    options = options_from(parameters, Verb.STORED_SVD)
+    decomposition = stages.if_needed(SvdCall(a, rank, out, options))
     if decomposition is None:
         return None
     with cluster_of(parameters) as cluster:

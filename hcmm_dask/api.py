@@ -6,28 +6,28 @@ import os
 from typing import TYPE_CHECKING, Any, Unpack
 
 from hcmm_dask.cluster.nesting import outside_thread_pool
-from hcmm_dask.multiplication import Multiplication
 from hcmm_dask.options import (
     Keywords,
-    Operation,
     PersistKeywords,
     RunKeywords,
     SvdKeywords,
+    Verb,
     parse_options,
 )
 from hcmm_dask.options.docstrings import with_options_documented
 from hcmm_dask.planning.plan import Plan
+from hcmm_dask.product.multiplication import Multiplication
 from hcmm_dask.report.report import Report, Verification
 
 if TYPE_CHECKING:
     from distributed import Client
     from distributed.deploy import Cluster
 
-    from hcmm_dask.held.operator import PersistedMatrix
+    from hcmm_dask.linalg.operator import PersistedMatrix
 
 
 @outside_thread_pool()
-@with_options_documented(Operation.MULTIPLY)
+@with_options_documented(Verb.MULTIPLY)
 def multiply(
     a: Any,
     b: Any,
@@ -113,7 +113,7 @@ def verify(
 
 
 @outside_thread_pool()
-@with_options_documented(Operation.PERSIST)
+@with_options_documented(Verb.PERSIST)
 def persist(
     a: Any, *, client: Client | Cluster | str | None = None, **options: Unpack[PersistKeywords]
 ) -> PersistedMatrix:
@@ -137,13 +137,13 @@ def persist(
         With `op @ x`, `op.T @ y` and `op.H @ y` for NumPy vectors and thin matrices, `op.report`
         and `op.close()`.
     """
-    from hcmm_dask.held.operator import persisted  # workers need not import scipy.sparse
+    from hcmm_dask.linalg.operator import persisted  # workers need not import scipy.sparse
 
-    return persisted(a, parse_options(options, Operation.PERSIST), client)
+    return persisted(a, parse_options(options, Verb.PERSIST), client)
 
 
 @outside_thread_pool()
-@with_options_documented(Operation.SVD)
+@with_options_documented(Verb.SVD)
 def svd(
     a: Any,
     rank: int,
@@ -172,6 +172,6 @@ def svd(
     tuple
         NumPy arrays, or DataArrays with the dimension `mode` if `a` has named dimensions.
     """
-    from hcmm_dask.held.decomposition import SvdJob
+    from hcmm_dask.linalg.decomposition import SvdCall
 
-    return SvdJob(a, rank, None, parse_options(options, Operation.SVD)).as_arrays(client)
+    return SvdCall(a, rank, None, parse_options(options, Verb.SVD)).as_arrays(client)

@@ -15,19 +15,19 @@ from hcmm_dask.cluster.local import LOOPBACK, LocalWorkers
 from hcmm_dask.cluster.session import Session
 from hcmm_dask.dashboard.feed import dashboard_links
 from hcmm_dask.errors import CorruptDataError
-from hcmm_dask.held.decomposition import SvdJob
-from hcmm_dask.multiplication import Multiplication
+from hcmm_dask.linalg.decomposition import SvdCall
 from hcmm_dask.options import (
     Declaration,
-    Operation,
     Options,
     RunKeywords,
     StoredSvdKeywords,
+    Verb,
     declarations,
     parse_options,
 )
 from hcmm_dask.output.provenance import STAGE_SUFFIX
 from hcmm_dask.planning.plan import counted
+from hcmm_dask.product.multiplication import Multiplication
 from hcmm_dask.report import markdown
 from hcmm_dask.report.displays import lines
 from hcmm_dask.report.history import History, load_history
@@ -46,13 +46,13 @@ __all__ = [
     "History",
     "LocalWorkers",
     "Multiplication",
-    "Operation",
     "Options",
     "RunKeywords",
     "Status",
     "StoredSvdKeywords",
-    "SvdJob",
+    "SvdCall",
     "SvdReport",
+    "Verb",
     "cluster_for",
     "connect",
     "counted",

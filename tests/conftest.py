@@ -49,7 +49,7 @@ _LONGEST_FILES = (
     "test_docs.py",
     "cluster/test_shared.py",
     "persisted/test_simulated.py",
-    "held/test_svd.py",
+    "linalg/test_svd.py",
     "cluster/test_schemes.py",
     "dashboard/test_dashboard.py",
     "report/test_pages.py",

@@ -16,8 +16,8 @@ from distributed import get_worker
 from hcmm_dask.cluster.connection import connected
 from hcmm_dask.dashboard import feed
 from hcmm_dask.lab.testing.faults import Hooks
-from hcmm_dask.multiplication import Multiplication
 from hcmm_dask.options import parse_options
+from hcmm_dask.product.multiplication import Multiplication
 from hcmm_dask.report.progress import logger
 
 

@@ -10,54 +10,54 @@ import pytest
 import hcmm_dask as hcmm
 from hcmm_dask.errors import option, process_spelling, same_call, task_spelling
 from hcmm_dask.options import (
-    Operation,
     Options,
     PersistKeywords,
     RunKeywords,
     StoredSvdKeywords,
     SvdKeywords,
+    Verb,
     declarations,
     parse_options,
 )
 
 KEYWORDS = {
-    Operation.MULTIPLY: RunKeywords,
-    Operation.PERSIST: PersistKeywords,
-    Operation.SVD: SvdKeywords,
-    Operation.STORED_SVD: StoredSvdKeywords,
+    Verb.MULTIPLY: RunKeywords,
+    Verb.PERSIST: PersistKeywords,
+    Verb.SVD: SvdKeywords,
+    Verb.STORED_SVD: StoredSvdKeywords,
 }
 
 
-@pytest.mark.parametrize("operation", KEYWORDS, ids=lambda operation: operation.name)
-def test_a_type_checker_sees_the_declared_options(operation):
-    hints = get_type_hints(KEYWORDS[operation])
-    assert hints.keys() == declarations(operation).keys()
-    for name, declared in declarations(operation).items():
+@pytest.mark.parametrize("verb", KEYWORDS, ids=lambda verb: verb.name)
+def test_a_type_checker_sees_the_declared_options(verb):
+    hints = get_type_hints(KEYWORDS[verb])
+    assert hints.keys() == declarations(verb).keys()
+    for name, declared in declarations(verb).items():
         if declared.plain_type in (bool, int, float) or get_origin(declared.plain_type) is Literal:
             assert hints[name] | declared.plain_type == hints[name] | hints[name], name
 
 
 def test_every_option_belongs_to_a_function():
-    offered = {name for operation in KEYWORDS for name in declarations(operation)}
+    offered = {name for verb in KEYWORDS for name in declarations(verb)}
     assert offered == {field.name for field in fields(Options)}
 
 
-@pytest.mark.parametrize("operation", Operation, ids=lambda operation: operation.name)
-def test_giving_the_declared_defaults_is_the_same_as_giving_nothing(operation):
-    defaults = {name: declared.default for name, declared in declarations(operation).items()}
-    assert parse_options(defaults, operation) == Options()
+@pytest.mark.parametrize("verb", Verb, ids=lambda verb: verb.name)
+def test_giving_the_declared_defaults_is_the_same_as_giving_nothing(verb):
+    defaults = {name: declared.default for name, declared in declarations(verb).items()}
+    assert parse_options(defaults, verb) == Options()
 
 
 @pytest.mark.parametrize("function", [hcmm.multiply, hcmm.persist, hcmm.svd])
 def test_a_docstring_explains_the_options_of_its_function(function):
     documented = re.findall(r"^([a-z_]+)\n    \S", function.__doc__, re.MULTILINE)
-    options = list(declarations(Operation[function.__name__.upper()]))
+    options = list(declarations(Verb[function.__name__.upper()]))
     assert documented[documented.index("client") + 1 :][: len(options)] == options
 
 
 def test_an_option_of_another_operation_is_refused():
     with pytest.raises(hcmm.InputError, match="there is no option 'overwrite'"):
-        parse_options({"overwrite": True}, Operation.SVD)
+        parse_options({"overwrite": True}, Verb.SVD)
 
 
 def test_options_that_may_hold_credentials_do_not_print():

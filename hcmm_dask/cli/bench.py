@@ -12,7 +12,13 @@ import click
 
 from hcmm_dask.cli.terminal import json_flag, show
 from hcmm_dask.errors import InputError
-from hcmm_dask.lab.bench.cases import PERSISTED_SCENARIOS, SCENARIOS, SHAPES, PersistedJob, Scenario
+from hcmm_dask.lab.bench.cases import (
+    PERSISTED_SCENARIOS,
+    SCENARIOS,
+    SHAPES,
+    PersistedSpec,
+    Scenario,
+)
 
 _DEFAULT_WORKERS, _MOST_WORKERS = 8, 64
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
@@ -43,7 +49,7 @@ def _plot_file(context: click.Context, flag: click.Parameter, path: Path | None)
 @click.option(
     "--job",
     "jobs",
-    type=click.Choice(get_args(PersistedJob)),
+    type=click.Choice(get_args(PersistedSpec)),
     multiple=True,
     help="Race the schemes of persist or svd, in place of --shape. May be repeated.",
 )
@@ -95,7 +101,7 @@ def _plot_file(context: click.Context, flag: click.Parameter, path: Path | None)
 @json_flag
 def bench(
     shapes: tuple[str, ...],
-    jobs: tuple[PersistedJob, ...],
+    jobs: tuple[PersistedSpec, ...],
     scenarios: tuple[Scenario, ...],
     workers: int | None,
     threads: int | None,

@@ -12,7 +12,7 @@ import click
 
 from hcmm_dask.cli.terminal import json_flag
 from hcmm_dask.errors import InputError, flag_of
-from hcmm_dask.options import Declaration, Operation, declarations
+from hcmm_dask.options import Declaration, Verb, declarations
 from hcmm_dask.report.progress import logger
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -20,8 +20,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OVERWRITE = flag_of("overwrite")
 
 
-def flags_of(operation: Operation) -> Callable[[F], F]:
-    """Give a command the flags of an operation's options, and those that every such command has."""
+def flags_of(verb: Verb) -> Callable[[F], F]:
+    """Give a command the flags of an verb's options, and those that every such command has."""
     return _together(
         click.option(
             "--scheduler",
@@ -30,7 +30,7 @@ def flags_of(operation: Operation) -> Callable[[F], F]:
             metavar="ADDRESS|FILE",
             help="A Dask scheduler. Default: that of Dask's settings, or else a local cluster.",
         ),
-        *(_flag(name, declared, operation) for name, declared in declarations(operation).items()),
+        *(_flag(name, declared, verb) for name, declared in declarations(verb).items()),
         json_flag,
         logging_flags,
     )
@@ -50,10 +50,10 @@ class WritingCommand(click.Command):
         return super().parse_args(context, args if spare_words else alone)
 
 
-def _flag(name: str, declaration: Declaration, operation: Operation) -> Callable[[F], F]:
+def _flag(name: str, declaration: Declaration, verb: Verb) -> Callable[[F], F]:
     """Make the flag of one option, whose kind follows from the option's plain type."""
     flag, kind = flag_of(name), declaration.plain_type
-    meaning = _naming_flags(declaration.meaning(operation), operation)
+    meaning = _naming_flags(declaration.meaning(verb), verb)
     settings: dict[str, Any] = {"metavar": declaration.metavar}
     if name == "overwrite":
         flag_value = {"is_flag": False, "flag_value": "true"}
@@ -75,9 +75,9 @@ def _flag(name: str, declaration: Declaration, operation: Operation) -> Callable
     return click.option(flag, help=meaning, **settings)
 
 
-def _naming_flags(text: str, operation: Operation) -> str:
+def _naming_flags(text: str, verb: Verb) -> str:
     """Turn the options that a help text names in backticks into flags."""
-    names = declarations(operation)
+    names = declarations(verb)
     return re.sub(r"`(\w+)`", lambda word: flag_of(word[1]) if word[1] in names else word[1], text)
 
 

@@ -8,8 +8,8 @@ import click
 
 from hcmm_dask.cli.flags import WritingCommand, flags_of
 from hcmm_dask.cli.terminal import show
-from hcmm_dask.multiplication import Multiplication
-from hcmm_dask.options import Operation, parse_options
+from hcmm_dask.options import Verb, parse_options
+from hcmm_dask.product.multiplication import Multiplication
 from hcmm_dask.report.report_file import report_path, write_page
 
 
@@ -17,7 +17,7 @@ from hcmm_dask.report.report_file import report_path, write_page
 @click.argument("a")
 @click.argument("b")
 @click.argument("out")
-@flags_of(Operation.MULTIPLY)
+@flags_of(Verb.MULTIPLY)
 @click.option("--report", "page", metavar="FILE", help="Also write a report of the run, as HTML.")
 def multiply(
     a: str, b: str, out: str, client: str | None, as_json: bool, page: str | None, **options: Any

@@ -20,8 +20,8 @@ from hcmm_dask.lab.simulation.scenario import (
     require_between,
 )
 from hcmm_dask.options import parse_options
+from hcmm_dask.planning.fixed.timing import ShiftedExponential
 from hcmm_dask.planning.problem import Scheme
-from hcmm_dask.planning.timing import ShiftedExponential
 
 
 @click.command(context_settings={"show_default": True})

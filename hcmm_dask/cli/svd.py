@@ -12,9 +12,9 @@ import numpy as np
 
 from hcmm_dask.cli.flags import WritingCommand, flags_of
 from hcmm_dask.cli.terminal import show
-from hcmm_dask.held.decomposition import SvdJob
+from hcmm_dask.linalg.decomposition import SvdCall
 from hcmm_dask.operands.opening import open_operand
-from hcmm_dask.options import Operation, parse_options
+from hcmm_dask.options import Verb, parse_options
 from hcmm_dask.output.target import output_location
 from hcmm_dask.report.report import SvdReport
 
@@ -23,11 +23,11 @@ from hcmm_dask.report.report import SvdReport
 @click.argument("a")
 @click.argument("out")
 @click.option("--rank", type=int, required=True, metavar="K", help="How many singular triplets.")
-@flags_of(Operation.STORED_SVD)
+@flags_of(Verb.STORED_SVD)
 def svd(a: str, out: str, rank: int, client: str | None, as_json: bool, **given: Any) -> None:
     """Write the leading singular triplets of A to the Zarr group OUT, as u, s and vt."""
-    began, options = time.monotonic(), parse_options(given, Operation.STORED_SVD)
-    decomposition = SvdJob(a, rank, out, options)
+    began, options = time.monotonic(), parse_options(given, Verb.STORED_SVD)
+    decomposition = SvdCall(a, rank, out, options)
     if options.overwrite == "outdated" and decomposition.is_up_to_date():
         name = output_location(out, options.storage_options).name
         values = _stored_values(f"{out}#s", options.storage_options)

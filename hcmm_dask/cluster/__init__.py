@@ -1,1 +1,1 @@
-"""The client's side: the session, the driver and the local cluster."""
+"""Reaching a Dask cluster: connecting, knowing its workers, and giving them the operands."""

@@ -17,11 +17,11 @@ from distributed.comm import get_address_host
 
 from hcmm_dask import internals
 from hcmm_dask.cluster.probes import probe, workers_with_package
-from hcmm_dask.cluster.sealed import sealed
+from hcmm_dask.cluster.wrapping import wrapped_call
 from hcmm_dask.errors import ClusterError, HcmmError, InputError
 from hcmm_dask.operands.arrays import Inputs
-from hcmm_dask.operands.copies import CHUNK_BYTES, Copy
-from hcmm_dask.operands.scratch import PROBE_FILE, put, sharing_advice
+from hcmm_dask.operands.temporary.copies import CHUNK_BYTES, Copy
+from hcmm_dask.operands.temporary.scratch import PROBE_FILE, put, sharing_advice
 from hcmm_dask.sources import raw
 from hcmm_dask.storage.credentials import redact
 from hcmm_dask.storage.locations import Location
@@ -48,7 +48,7 @@ def store_copies(inputs: Inputs, client: Client, timeout: float) -> None:
 
 def _require_seen(folder: Location, client: Client, timeout: float) -> None:
     """Raise if no worker sees the folder. One on each host is asked, at the cost of no import."""
-    call = sealed(_look, folder) if folder.remote else (os.stat, folder.path(PROBE_FILE))
+    call = wrapped_call(_look, folder) if folder.remote else (os.stat, folder.path(PROBE_FILE))
     errors = probe(client, timeout, call, get_address_host)
     # The job passes over workers that fail, so long as one is left.
     if errors and all(errors.values()):

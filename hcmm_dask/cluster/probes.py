@@ -11,7 +11,7 @@ from distributed import Client
 
 from hcmm_dask.cluster.annotations import unannotated
 from hcmm_dask.cluster.roster import current_workers
-from hcmm_dask.cluster.sealed import sealed
+from hcmm_dask.cluster.wrapping import wrapped_call
 from hcmm_dask.errors import ClusterError
 
 _POLL_SECONDS = 0.002
@@ -53,7 +53,7 @@ def probe(
 
 def workers_with_package(client: Client, timeout: float) -> list[str] | None:
     """Return the addresses of the workers that can import this package, or None if all can."""
-    errors = probe(client, timeout, sealed(_nothing))
+    errors = probe(client, timeout, wrapped_call(_nothing))
     able = [address for address, error in errors.items() if error is None]
     if not able and errors:
         raise ClusterError(

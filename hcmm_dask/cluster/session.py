@@ -13,8 +13,6 @@ from distributed import Client
 from hcmm_dask.cluster.annotations import Annotations
 from hcmm_dask.cluster.connection import connected
 from hcmm_dask.cluster.demand import seconds_per_thread
-from hcmm_dask.cluster.driver import Driver
-from hcmm_dask.cluster.graph import PinnedGraph
 from hcmm_dask.cluster.roster import (
     MEMORY_SECONDS,
     WorkerInfo,
@@ -38,7 +36,7 @@ _COMPANY_OF_A_LONE_WORKER = 4
 
 
 class Session:
-    """A connection to a cluster, through which jobs are planned and driven."""
+    """A connection to a cluster, through which jobs are planned and run."""
 
     def __init__(self, client: Client, context: Callable[..., Any] = TaskContext) -> None:
         """`context` makes each task's `TaskContext`, on its worker."""
@@ -62,10 +60,6 @@ class Session:
                 yield cls(own)
 
     @property
-    def terms(self) -> Annotations:
-        return self.annotations
-
-    @property
     def most_workers(self) -> float:
         """The number of workers up to which the cluster grows by itself, or 0 if it does not."""
         restricted = self.annotations.workers
@@ -77,6 +71,7 @@ class Session:
         return resources_of(self.workers.values())
 
     def plan(self, request: Request, destination: Destination) -> ExecutionPlan:
+        """Plan a product for the workers that are there or expected, once one has free memory."""
         problem = replace(request.problem, destination=destination, rates=self.rates)
         self._require_room(request.options.timeout)
         resources = resources_of(self.workers.values(), self._expected(problem, request.options))
@@ -89,17 +84,6 @@ class Session:
             coming = resources_of(self.workers.values(), self.announced(options)).lanes
             needed = min(-(-tiles // plan.shares_per_lane), coming)
             self.workers = wait_for_workers(self.client, options.timeout, self.annotations, needed)
-
-    def driver(self, graph: PinnedGraph, options: Options, began: float) -> Driver:
-        slowness = self.slowness | dict(options.history.slowness)
-        return Driver(
-            self.client,
-            graph,
-            self.workers,
-            timeout=options.timeout,
-            slowness=slowness,
-            began=began,
-        )
 
     def learn(self, report: Report) -> None:
         """Remember the workers' speeds in a finished job, for the next one."""

@@ -25,7 +25,6 @@ from hcmm_dask import internals
 from hcmm_dask.errors import InputError
 from hcmm_dask.numerics.precision import DType
 from hcmm_dask.operands import views
-from hcmm_dask.operands.copies import Copy, Indexable, chunk_boxes, even_chunks
 from hcmm_dask.operands.in_memory import as_numpy
 from hcmm_dask.operands.kinds import (
     is_instance,
@@ -37,7 +36,8 @@ from hcmm_dask.operands.kinds import (
 from hcmm_dask.operands.npz import is_npz, load_sparse
 from hcmm_dask.operands.opening import open_operand, open_paths, open_stored, place_of
 from hcmm_dask.operands.operand import AxisIndex, Operand
-from hcmm_dask.operands.scratch import Scratch
+from hcmm_dask.operands.temporary.copies import Copy, Indexable, chunk_boxes, even_chunks
+from hcmm_dask.operands.temporary.scratch import Scratch
 from hcmm_dask.ops.choice import choose_operation
 from hcmm_dask.options import Options
 from hcmm_dask.sources.derived import transposed

@@ -9,9 +9,9 @@ import numpy as np
 
 from hcmm_dask.errors import InputError, option
 from hcmm_dask.numerics.buffers import Array
-from hcmm_dask.operands.alignment import label_order
-from hcmm_dask.operands.disagreement import warn_of_ignored_labels
-from hcmm_dask.operands.naming import product_labels
+from hcmm_dask.operands.labels.alignment import label_order
+from hcmm_dask.operands.labels.disagreement import warn_of_ignored_labels
+from hcmm_dask.operands.labels.naming import product_labels
 from hcmm_dask.operands.operand import Operand
 from hcmm_dask.output.metadata import PRODUCT
 from hcmm_dask.sources.coordinates import Coordinate

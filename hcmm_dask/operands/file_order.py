@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hcmm_dask.numerics.buffers import Array
-from hcmm_dask.operands.label_values import are_positions, decoded, shown
+from hcmm_dask.operands.labels.values import are_positions, decoded, shown
 from hcmm_dask.sources.conventions import holds_times
 from hcmm_dask.sources.coordinates import Coordinate
 

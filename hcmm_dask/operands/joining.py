@@ -21,7 +21,7 @@ import numpy as np
 from hcmm_dask.errors import InputError, warn
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.operands.file_order import JoinedLabels, disorder, ordering_labels
-from hcmm_dask.operands.label_values import (
+from hcmm_dask.operands.labels.values import (
     are_positions,
     as_index,
     calendar_family,

@@ -16,7 +16,7 @@ from hcmm_dask.numerics.precision import DType, Precision, choose_precision
 from hcmm_dask.operands.contraction import Contraction, contract
 from hcmm_dask.operands.layout import lengths, stored_layout
 from hcmm_dask.operands.opening import open_operands
-from hcmm_dask.operands.unpacked import Unpacked
+from hcmm_dask.operands.temporary.unpacked import Unpacked
 from hcmm_dask.ops.choice import choose_operation
 from hcmm_dask.ops.operation import Operands, Operation
 from hcmm_dask.options import Chunks, Options

@@ -15,9 +15,9 @@ from zarr.storage import FsspecStore, LocalStore
 from hcmm_dask.errors import InputError
 from hcmm_dask.operands.arrays import OPERANDS
 from hcmm_dask.operands.kinds import is_instance, is_path_list
-from hcmm_dask.operands.lease import Lease, LeasedStore
 from hcmm_dask.operands.request import Request
-from hcmm_dask.operands.scratch import Scratch
+from hcmm_dask.operands.temporary.lease import Lease, LeasedStore
+from hcmm_dask.operands.temporary.scratch import Scratch
 from hcmm_dask.output.metadata import Labels
 from hcmm_dask.planning.plan import format_size
 from hcmm_dask.sources.boxes import whole
@@ -82,7 +82,7 @@ def _as_kind(values: Any, kind: _Kind, chunked: bool, labels: Labels, name: str)
         chunks = "auto" if chunked else -1
         values = dask.array.from_array(values, chunks, name=f"hcmm-product-{uuid.uuid4().hex}")
     if kind.labelled:
-        from hcmm_dask.operands.labels import labelled
+        from hcmm_dask.operands.labels.restoring import labelled
 
         return labelled(values, labels, name)
     return values[()] if isinstance(values, np.ndarray) and not values.ndim else values

@@ -5,7 +5,7 @@ Prefect's forms and a paragraph in the docstrings. Type checkers cannot read the
 needs a line in `keywords`, and a test says so if that is forgotten.
 """
 
-from hcmm_dask.options.declaration import Declaration, Operation
+from hcmm_dask.options.declaration import Declaration, Verb
 from hcmm_dask.options.keywords import (
     Keywords,
     PersistKeywords,
@@ -20,12 +20,12 @@ __all__ = [
     "Chunks",
     "Declaration",
     "Keywords",
-    "Operation",
     "Options",
     "PersistKeywords",
     "RunKeywords",
     "StoredSvdKeywords",
     "SvdKeywords",
+    "Verb",
     "declarations",
     "parse_count",
     "parse_options",

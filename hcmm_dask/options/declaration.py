@@ -1,4 +1,4 @@
-"""What is declared about each option, and the operations that an option can belong to."""
+"""What is declared about each option, and the verbs that an option can belong to."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from typing import Any
 from hcmm_dask.options.parsers import Parser
 
 
-class Operation(Flag):
-    """The things that take options. `|` combines them into a set."""
+class Verb(Flag):
+    """The calls that take options. `|` combines them into a set."""
 
     MULTIPLY = auto()
     PLAN = auto()
@@ -31,21 +31,21 @@ class Declaration:
     plain_type: Any
     """The type in which a flag or a form gives the value. Python callers may pass more."""
     parse: Parser
-    operations: Operation
+    verbs: Verb
     help: str
     """What it means, in words that suit every caller. Other options are named in backticks."""
     default: Any = None
     """The value when it is not given. If this is None, `help` says what happens."""
-    help_for: Mapping[Operation, str] = field(default_factory=dict)
-    """Texts that replace `help` for the operations in which the option means something else."""
+    help_for: Mapping[Verb, str] = field(default_factory=dict)
+    """Texts that replace `help` for the verbs in which the option means something else."""
     python_help: str = ""
     """What the docstrings add to `help`, for callers in Python."""
     metavar: str | None = None
     """The placeholder for the value in `--help`."""
 
-    def meaning(self, operation: Operation) -> str:
-        """Return the help for one operation, with the default where that is worth saying."""
-        text = next((text for to, text in self.help_for.items() if operation in to), self.help)
+    def meaning(self, verb: Verb) -> str:
+        """Return the help for one verb, with the default where that is worth saying."""
+        text = next((text for to, text in self.help_for.items() if verb in to), self.help)
         if self.default is None or isinstance(self.default, bool):
             return text
         default = f"{self.default:.3g}" if isinstance(self.default, float) else self.default
@@ -55,7 +55,7 @@ class Declaration:
 def declare(
     plain_type: Any,
     parse: Parser,
-    operations: Operation,
+    verbs: Verb,
     help: str,
     *,
     empty: Callable[[], Any] | None = None,
@@ -67,7 +67,7 @@ def declare(
     `empty` makes the parsed value of an option that was not given, where that is not its default.
     A `secret` value may hold credentials, and so is left out of the `repr`.
     """
-    declaration = Declaration(plain_type, parse, operations, help, **details)
+    declaration = Declaration(plain_type, parse, verbs, help, **details)
     metadata = {Declaration: declaration}
     if empty is not None:
         return field(default_factory=empty, repr=not secret, metadata=metadata)

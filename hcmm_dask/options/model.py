@@ -18,23 +18,23 @@ from hcmm_dask.coding.codes import CodeName
 from hcmm_dask.errors import InputError
 from hcmm_dask.ops.choice import MeasureName
 from hcmm_dask.options import parsers
-from hcmm_dask.options.declaration import Declaration, Operation, declare
+from hcmm_dask.options.declaration import Declaration, Verb, declare
 from hcmm_dask.planning.problem import Scheme
 from hcmm_dask.report.history import History
 from hcmm_dask.report.progress import Display
 
 _NAMES_FOR_CLIENT = ("scheduler", "scheduler_file", "scheduler_address", "address", "cluster")
 
-_PLANNED = Operation.MULTIPLY | Operation.PLAN
-_PRODUCTS = _PLANNED | Operation.VERIFY
-_SVDS = Operation.SVD | Operation.STORED_SVD
-_PERSISTED = Operation.PERSIST | _SVDS
+_PLANNED = Verb.MULTIPLY | Verb.PLAN
+_PRODUCTS = _PLANNED | Verb.VERIFY
+_SVDS = Verb.SVD | Verb.STORED_SVD
+_PERSISTED = Verb.PERSIST | _SVDS
 _ALL = _PRODUCTS | _PERSISTED
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The parsed options of one call. Those that its operation lacks keep their defaults.
+    """The parsed options of one call. Those that its verb lacks keep their defaults.
 
     Prefect's forms list the options in this order, so a new one goes at the end.
     """
@@ -42,7 +42,7 @@ class Options:
     overwrite: parsers.Overwrite = declare(
         parsers.Overwrite,
         parsers.parse_overwrite,
-        Operation.MULTIPLY | Operation.STORED_SVD,
+        Verb.MULTIPLY | Verb.STORED_SVD,
         'Replace an earlier result, once the new one is whole. With "outdated", replace it only if '
         "its inputs or options have changed, and otherwise do nothing.",
         default=False,
@@ -53,26 +53,26 @@ class Options:
         _PLANNED | _PERSISTED,
         "Plan for this many workers, though not all have arrived. A cluster that is started for "
         "the job gets as many.",
-        help_for={Operation.PLAN: "Plan for this many workers of one thread each."},
+        help_for={Verb.PLAN: "Plan for this many workers of one thread each."},
     )
     transpose_a: bool = declare(
         bool,
         parsers.parse_flag,
-        _PRODUCTS | Operation.BATCH_JOB,
+        _PRODUCTS | Verb.BATCH_JOB,
         "Use the transpose of A, at no cost.",
         default=False,
     )
     transpose_b: bool = declare(
         bool,
         parsers.parse_flag,
-        _PRODUCTS | Operation.BATCH_JOB,
+        _PRODUCTS | Verb.BATCH_JOB,
         "Use the transpose of B, at no cost.",
         default=False,
     )
     dim: tuple[str, ...] | None = declare(
         str | list[str],
         parsers.parse_dimensions,
-        _PRODUCTS | Operation.BATCH_JOB | _SVDS,
+        _PRODUCTS | Verb.BATCH_JOB | _SVDS,
         "Sum over these named dimensions, aligned by label, and not by position.",
         help_for={
             _SVDS: "The dimension of the samples, which become the rows. By default the first. The "
@@ -83,7 +83,7 @@ class Options:
     batch: tuple[str, ...] | None = declare(
         str | list[str],
         parsers.parse_dimensions,
-        _PRODUCTS | Operation.BATCH_JOB,
+        _PRODUCTS | Verb.BATCH_JOB,
         "With `dim`: named dimensions of both operands that are matched, not crossed.",
         python_help="They come first in the result. Without `dim`, stacks of matrices broadcast "
         "as in `numpy.matmul`.",
@@ -92,14 +92,14 @@ class Options:
     measure: MeasureName = declare(
         MeasureName,
         parsers.one_of(MeasureName),
-        _PRODUCTS | Operation.BATCH_JOB,
+        _PRODUCTS | Verb.BATCH_JOB,
         "What to compute over the summed dimensions.",
         default="dot",
     )
     top_k: int | None = declare(
         int,
         partial(parsers.parse_count, least=1),
-        _PRODUCTS | Operation.BATCH_JOB,
+        _PRODUCTS | Verb.BATCH_JOB,
         "Keep only each row's K largest entries, in `product`, and their columns, in `index`.",
         metavar="K",
     )
@@ -118,11 +118,11 @@ class Options:
     dtype: np.dtype[Any] | None = declare(
         str,
         parsers.parse_dtype,
-        _PLANNED | Operation.BATCH_JOB | _PERSISTED,
+        _PLANNED | Verb.BATCH_JOB | _PERSISTED,
         "The result's dtype, such as float64. By default as in NumPy, but integers give int64 and "
         "float16 gives float32.",
         help_for={
-            Operation.PERSIST: "The dtype of the products, such as float64. By default it follows "
+            Verb.PERSIST: "The dtype of the products, such as float64. By default it follows "
             "from the matrix's.",
             _SVDS: "The dtype of the result, such as float64. By default it follows from the "
             "matrix's, and integers give float64.",
@@ -132,11 +132,11 @@ class Options:
     skipna: bool = declare(
         bool,
         parsers.parse_flag,
-        _ALL | Operation.BATCH_JOB,
+        _ALL | Verb.BATCH_JOB,
         "Count NaN as 0. A covariance or correlation uses the complete pairs, as pandas does.",
         default=False,
         help_for={
-            Operation.PERSIST: "Count NaN as 0.",
+            Verb.PERSIST: "Count NaN as 0.",
             _SVDS: "Count a gap as its column's mean, or as 0 without `center`. A column that is "
             "all gaps is NaN in vt, and such a row is NaN in u.",
         },
@@ -151,7 +151,7 @@ class Options:
     verify: bool = declare(
         bool,
         parsers.parse_flag,
-        Operation.MULTIPLY,
+        Verb.MULTIPLY,
         "Check every task's result on another worker, and stop trusting a worker that is wrong.",
         default=False,
     )
@@ -187,7 +187,7 @@ class Options:
     progress: bool | Display | None = declare(
         bool,
         parsers.parse_progress,
-        _ALL & ~Operation.PLAN,
+        _ALL & ~Verb.PLAN,
         "Show progress, as a bar in a terminal or a notebook, and elsewhere as a line now and "
         "then.",
         python_help="By default only the bar shows. A callable is given records with `done`, "
@@ -243,15 +243,15 @@ class Options:
     )
 
 
-def declarations(operation: Operation) -> dict[str, Declaration]:
-    """Return the options that `operation` takes, by name, in the order of their declaration."""
+def declarations(verb: Verb) -> dict[str, Declaration]:
+    """Return the options that `verb` takes, by name, in the order of their declaration."""
     declared = {field.name: field.metadata[Declaration] for field in fields(Options)}
-    return {name: one for name, one in declared.items() if operation in one.operations}
+    return {name: one for name, one in declared.items() if verb in one.verbs}
 
 
-def parse_options(given: Mapping[str, Any], operation: Operation = Operation.MULTIPLY) -> Options:
+def parse_options(given: Mapping[str, Any], verb: Verb = Verb.MULTIPLY) -> Options:
     """Check and convert the options of one call. None stands for an option's default."""
-    known = declarations(operation)
+    known = declarations(verb)
     for name in given:
         if name not in known:
             raise InputError(f"there is no option {name!r}; {_advice(name, list(known))}")

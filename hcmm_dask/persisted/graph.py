@@ -10,28 +10,28 @@ import numpy as np
 from distributed import Client, Future
 
 from hcmm_dask.cluster.annotations import Annotations
-from hcmm_dask.cluster.graph import PinnedGraph
 from hcmm_dask.dispatch.persisted.work import Load
+from hcmm_dask.engine.graph import Graph
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.worker import nodes, shares
-from hcmm_dask.worker.shares import PersistedJob, ShareSpec
+from hcmm_dask.worker.shares import PersistedSpec, ShareSpec
 
 _INLINE_BYTES = 2**20  # up to this, sending it with every task costs less than one more task
 _PIECE_BYTES = 8 * 2**20  # Dask warns of a larger graph than 10 MB
 
 
-class PersistedGraph(PinnedGraph):
+class PersistedGraph(Graph):
     """The nodes of a persisted matrix. A worker's workspace is its store of shares."""
 
     def __init__(
         self,
         client: Client,
         annotations: Annotations,
-        job: PersistedJob,
+        matrix_spec: PersistedSpec,
         on_loss: Callable[[str], None],
     ) -> None:
         """`on_loss` is told of each worker whose shares are given up."""
-        super().__init__(client, annotations, shares.open_store, job)
+        super().__init__(client, annotations, shares.open_store, matrix_spec)
         self._on_loss = on_loss
         self._holds: dict[str, Future[Any]] = {}
         self._sent: dict[str, tuple[Array, list[Future[Any]]]] = {}

@@ -28,7 +28,7 @@ from hcmm_dask.report.records import WorkerReport, printable
 from hcmm_dask.sources.matrix import Matrix
 from hcmm_dask.sources.source import Side, Source
 from hcmm_dask.sources.sparse import sparse_bytes
-from hcmm_dask.worker.shares import PersistedJob, source_changed
+from hcmm_dask.worker.shares import PersistedSpec, source_changed
 
 
 def working_precision(stored: DType, options: Options) -> Precision:
@@ -78,9 +78,9 @@ def load(
         size = size_of(side, precision, shifted=offset is not None)
         room = find_room(session, size, options, residence)
         prepare(session.client)
-        job = job_for(side, precision, options, offset)
+        spec = spec_for(side, precision, options, offset)
         before = source.fingerprint()
-        run = PersistedRun(session, job, room, precision, options, resources.pop_all())
+        run = PersistedRun(session, spec, room, precision, options, resources.pop_all())
     try:
         total = max(1, round(size.nbytes * (1 + options.redundancy)))
         run.load(
@@ -108,13 +108,13 @@ def _with_copies(options: Options) -> Options:
     return replace(options, scheme="uncoded", code="khatri-rao")
 
 
-def job_for(
+def spec_for(
     side: Side, precision: Precision, options: Options, offset: Array | None
-) -> PersistedJob:
+) -> PersistedSpec:
     """Describe a matrix for the workers that will read it."""
     shapes = (tuple(side.source.shape[axis] for axis in axes) for axes in (side.outer, side.inner))
     rows, inner = (Axis(shape, shape) for shape in shapes)
-    return PersistedJob(
+    return PersistedSpec(
         token=uuid.uuid4().hex,
         matrix=Matrix(side, rows, inner, options.skipna, side.source.density is not None),
         plain=_plain_dtype(side, precision, offset is not None),

@@ -1,7 +1,7 @@
 """The thread that drives a persisted matrix for as long as it stays on the workers.
 
-One coordinator runs throughout, so that it knows the workers from one product to the next, and
-loads lost shares again between products.
+It is one job of one round, so that its coordinator knows the workers from one product to the
+next, and loads lost shares again between products.
 """
 
 from __future__ import annotations
@@ -20,12 +20,12 @@ from typing import Any
 from hcmm_dask.cluster.session import Session
 from hcmm_dask.coding.thin import ThinProduct, Tiles
 from hcmm_dask.dashboard.feed import Feed
-from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.messages import Work
 from hcmm_dask.dispatch.persisted.holdings import Holdings
 from hcmm_dask.dispatch.persisted.passes import Pass
 from hcmm_dask.dispatch.persisted.policy import PersistedPolicy
 from hcmm_dask.dispatch.persisted.work import Apply, Load
+from hcmm_dask.engine.job import Job
 from hcmm_dask.errors import ClusterError, InputError
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.numerics.precision import Precision
@@ -37,7 +37,7 @@ from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.problem import spare_bytes
 from hcmm_dask.report.records import LayerReport, Progress
 from hcmm_dask.report.report import OperatorReport
-from hcmm_dask.worker.shares import PersistedJob
+from hcmm_dask.worker.shares import PersistedSpec
 
 _TASKS_REMEMBERED = 1000
 _CLOSING_SECONDS, _REPORTING_SECONDS = 30, 0.25
@@ -53,21 +53,21 @@ class PersistedRun:
     def __init__(
         self,
         session: Session,
-        job: PersistedJob,
+        spec: PersistedSpec,
         room: Room,
         precision: Precision,
         options: Options,
         resources: ExitStack,
     ) -> None:
-        self.name = job.matrix.side.source.name
-        self._session, self._job, self._resources = session, job, resources
+        self.name = spec.matrix.side.source.name
+        self._session, self._spec, self._resources = session, spec, resources
         self._placement, self._task_bytes = room.placement, room.task_bytes
         self._holdings = Holdings(room.placement, room.workers, self._bytes_free_on)
         self._policy = PersistedPolicy(self._holdings, room.threads_wanted)
         self._index = ShareIndex(self.name, self._holdings, precision)
-        self._coordinator = Coordinator(self._policy, self._estimate)
-        self._graph = PersistedGraph(session.client, session.annotations, job, self._holdings.lose)
-        self._driver = session.driver(self._graph, options, time.monotonic())
+        self._graph = PersistedGraph(session.client, session.annotations, spec, self._holdings.lose)
+        self._job = Job(session, self._graph, self._estimate, options, time.monotonic())
+        self._driver = self._job.driver
         self._loaded: Future[None] = Future()
         self._ended: Future[None] = Future()
         self._products, self._load_seconds = 0, 0.0
@@ -78,7 +78,7 @@ class PersistedRun:
     def load(self, observe: Callable[[OperatorReport], None], *, protected: bool) -> None:
         """Start the run, and wait until the matrix is nearly loaded or, if asked, `protected`."""
         self._protected = protected
-        self._resources.enter_context(self._driver)
+        self._resources.enter_context(self._job)
         _running.add(self)
         self._thread.start()
         either = [self._loaded, self._ended]
@@ -147,7 +147,7 @@ class PersistedRun:
         try:
             with self._resources, Feed(self._session.client) as feed:
                 observe = partial(self._observe, feed)
-                self._driver.run(self._coordinator, self._index, observe, self._stalled)
+                self._job.run(self._policy, self._index, observe, on_stall=self._stalled)
                 feed.publish(self._progress())
         except BaseException as error:
             ending = error
@@ -163,7 +163,7 @@ class PersistedRun:
         self._policy.begin_pass(
             pending.product.transposed,
             self._index.is_accurate if pending.product.coded else None,
-            reading * self._coordinator.pool.typical_pace,
+            reading * self._job.coordinator.pool.typical_pace,
         )
 
     def _end(self, error: BaseException | None = None) -> None:
@@ -201,7 +201,7 @@ class PersistedRun:
         if current.done:
             self._end()
         elif current.is_hopeless and (failure := self._driver.last_error):
-            self._coordinator.pool.pardon(current.failures)
+            self._job.coordinator.pool.pardon(current.failures)
             self._end(failure)
 
     def _advance_loading(self) -> None:
@@ -218,7 +218,7 @@ class PersistedRun:
         pending = self._index.pending
         width = pending.product.width if pending and isinstance(work, Apply) else 0
         reads = isinstance(work, Load) or not work.in_memory
-        source = self._job.matrix.side.source
+        source = self._spec.matrix.side.source
         return self._placement.cost(work.share, width, reads, source.seekable, self._session.rates)
 
     def _bytes_free_on(self, worker: str) -> float:
@@ -238,7 +238,7 @@ class PersistedRun:
             bytes_held=self._holdings.nbytes,
             bytes_read=index.bytes_read,
             load_seconds=self._load_seconds,
-            workers=self._driver.worker_reports(self._coordinator),
+            workers=self._job.worker_reports(),
             protection=self._holdings.protection,
         )
 

@@ -37,7 +37,7 @@ class Pending:
 
 
 class ShareIndex:
-    """Words each task for the workers, and puts their results into the pending product."""
+    """The sink of a persisted matrix: it puts the workers' results into the pending product."""
 
     def __init__(self, name: str, holdings: Holdings, precision: Precision) -> None:
         self._name, self._holdings, self._precision = name, holdings, precision

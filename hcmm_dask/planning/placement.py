@@ -32,10 +32,10 @@ from hcmm_dask.errors import NoRoomError, option
 from hcmm_dask.numerics.sparse_sums import BLAS_PAYS_FROM
 from hcmm_dask.planning.axis import even_spans
 from hcmm_dask.planning.costs import MEGABYTE, Cost
+from hcmm_dask.planning.fixed.profiles import best_profile
 from hcmm_dask.planning.plan import counted, format_size
 from hcmm_dask.planning.planner import Strategy
 from hcmm_dask.planning.problem import FIXED_SCHEMES
-from hcmm_dask.planning.profiles import best_profile
 from hcmm_dask.planning.rates import Rates
 from hcmm_dask.planning.tiling import Layer
 

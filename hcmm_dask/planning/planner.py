@@ -14,13 +14,13 @@ from hcmm_dask.numerics.precision import epsilon, widest
 from hcmm_dask.planning import costs, memory, search, unpacking
 from hcmm_dask.planning.axis import Axis
 from hcmm_dask.planning.candidate import LARGEST_BLOCK
+from hcmm_dask.planning.fixed.profiles import DEFAULT_MODEL, choose_profile
+from hcmm_dask.planning.fixed.strips import strip_tiling
+from hcmm_dask.planning.fixed.timing import SpeedModel
 from hcmm_dask.planning.operation import Extent
 from hcmm_dask.planning.problem import FIXED_SCHEMES, Problem, Resources, Scheme
-from hcmm_dask.planning.profiles import DEFAULT_MODEL, choose_profile
 from hcmm_dask.planning.reuse import Cut, Reuse, reuse
-from hcmm_dask.planning.strips import strip_tiling
 from hcmm_dask.planning.tiling import Sweep, Tiling
-from hcmm_dask.planning.timing import SpeedModel
 
 MOST_ENTRIES = 2**43
 """This is two million of the largest tiles, which is what the driver can keep track of."""

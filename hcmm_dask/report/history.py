@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from hcmm_dask.errors import InputError, option
-from hcmm_dask.planning.profiles import DEFAULT_MODEL
-from hcmm_dask.planning.timing import Measured, SpeedModel
+from hcmm_dask.planning.fixed.profiles import DEFAULT_MODEL
+from hcmm_dask.planning.fixed.timing import Measured, SpeedModel
 from hcmm_dask.report.report import REPORT_FORMAT, OperatorReport, Report
 
 _DID_NOT_FINISH = ("unresponsive", "lost", "failing", "wrong")

@@ -12,7 +12,7 @@ from distributed import secede
 from hcmm_dask.coding.codes import Share
 from hcmm_dask.dispatch.messages import Multiply
 from hcmm_dask.numerics.buffers import Array
-from hcmm_dask.operands.unpacked import Unpacked
+from hcmm_dask.operands.temporary.unpacked import Unpacked
 from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.tiling import Layer, Region
 from hcmm_dask.storage.threads import run_all

@@ -26,7 +26,7 @@ from hcmm_dask.errors import task_spelling
 from hcmm_dask.numerics.buffers import Array, Buffers
 from hcmm_dask.numerics.moments import Moments
 from hcmm_dask.numerics.sums import FloatSum, mirrored
-from hcmm_dask.operands.unpacked import Unpacked
+from hcmm_dask.operands.temporary.unpacked import Unpacked
 from hcmm_dask.output.cells import window
 from hcmm_dask.planning.tiling import Region
 from hcmm_dask.worker.checks import run_check

@@ -47,7 +47,7 @@ _FULLEST = 0.75  # of a worker's limit; Dask pauses it at 0.8
 
 
 @dataclass(frozen=True, repr=False)
-class PersistedJob:
+class PersistedSpec:
     """What every task of a persisted matrix needs. It is sent to each worker once."""
 
     token: str
@@ -108,7 +108,7 @@ class _StoredShare(NamedTuple):
 class ShareStore:
     """The shares of one matrix that one worker holds."""
 
-    def __init__(self, job: PersistedJob) -> None:
+    def __init__(self, job: PersistedSpec) -> None:
         load_blas()
         self.job = job
         self.shares: dict[Share, _StoredShare] = {}
@@ -121,7 +121,7 @@ class ShareStore:
 _stores: weakref.WeakValueDictionary[tuple[str, str], ShareStore] = weakref.WeakValueDictionary()
 
 
-def open_store(job: PersistedJob) -> ShareStore:
+def open_store(job: PersistedSpec) -> ShareStore:
     """Return this worker's store for a matrix, the same one even if Dask has spilled it."""
     try:
         key = get_worker().id, job.token

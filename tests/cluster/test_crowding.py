@@ -7,8 +7,8 @@ from distributed import Client, LocalCluster
 import hcmm_dask as hcmm
 from hcmm_dask.cluster.annotations import Annotations
 from hcmm_dask.cluster.roster import MEMORY_SECONDS, Roster, WorkerInfo
-from hcmm_dask.cluster.watchdog import Watchdog
 from hcmm_dask.dispatch.workers import Pool
+from hcmm_dask.engine.watchdog import Watchdog
 from tests.support import assert_within_tolerance, gaussian
 
 A, B = gaussian(60, 50), gaussian(50, 40)

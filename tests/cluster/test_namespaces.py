@@ -17,7 +17,7 @@ SCHEDULER = "10.77.0.1"
 DRIVER = """
 import json, subprocess, sys
 from distributed import Client
-from hcmm_dask.multiplication import Multiplication
+from hcmm_dask.product.multiplication import Multiplication
 from hcmm_dask.lab.testing.faults import Paced
 from hcmm_dask.options import parse_options
 

@@ -1,8 +1,8 @@
 import numpy as np
 
 from hcmm_dask.lab.testing.faults import Paced
-from hcmm_dask.multiplication import Multiplication
 from hcmm_dask.options import parse_options
+from hcmm_dask.product.multiplication import Multiplication
 from tests.support import gaussian, names, store
 
 

@@ -13,11 +13,11 @@ import zarr
 
 import hcmm_dask as hcmm
 from hcmm_dask.lab.testing.faults import Hooks, Paced, Strike
-from hcmm_dask.multiplication import Multiplication
 from hcmm_dask.options import parse_options
 from hcmm_dask.output.pieces import DiskFullError
 from hcmm_dask.planning import unpacking
 from hcmm_dask.planning.rates import Rates
+from hcmm_dask.product.multiplication import Multiplication
 from tests.support import (
     assert_within_tolerance,
     gaussian,

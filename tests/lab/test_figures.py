@@ -9,8 +9,8 @@ from hcmm_dask.lab.paper import accuracy, cluster_times, decoding_times, finishi
 from hcmm_dask.lab.paper.published import FIGURE_1, FIGURE_3
 from hcmm_dask.lab.paper.replay import TOLERANCE, Draw, Replay, stratified_draws
 from hcmm_dask.lab.simulation.scenario import Scenario
+from hcmm_dask.planning.fixed.timing import equation_one
 from hcmm_dask.planning.problem import FIXED_SCHEMES, Scheme
-from hcmm_dask.planning.timing import equation_one
 from tests.support import repeats
 
 DRAWS = stratified_draws(FIGURE_3.model, FIGURE_3.workers)

@@ -10,8 +10,8 @@ from hcmm_dask.lab.paper import accuracy
 from hcmm_dask.lab.paper.published import FIGURE_1
 from hcmm_dask.lab.simulation.expectation import expect
 from hcmm_dask.lab.simulation.scenario import Overheads, Scenario
+from hcmm_dask.planning.fixed.timing import ShiftedExponential
 from hcmm_dask.planning.problem import Scheme
-from hcmm_dask.planning.timing import ShiftedExponential
 
 
 @pytest.fixture

@@ -14,8 +14,8 @@ from hcmm_dask.lab.paper.published import FIGURE_1
 from hcmm_dask.lab.simulation.scenario import Faults, Overheads, Scenario, profile_for
 from hcmm_dask.lab.simulation.simulator import Simulator, Tasks
 from hcmm_dask.planning.costs import Cost
+from hcmm_dask.planning.fixed.timing import ShiftedExponential, TwoSpeed
 from hcmm_dask.planning.problem import FIXED_SCHEMES, Scheme
-from hcmm_dask.planning.timing import ShiftedExponential, TwoSpeed
 from tests.support import repeats
 
 SCHEMES = get_args(Scheme)

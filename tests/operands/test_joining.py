@@ -10,11 +10,11 @@ import scipy.sparse
 import xarray as xr
 
 import hcmm_dask as hcmm
-from hcmm_dask.multiplication import Multiplication
-from hcmm_dask.operands.labels import labelled
+from hcmm_dask.operands.labels.restoring import labelled
 from hcmm_dask.operands.opening import open_operand
 from hcmm_dask.options import parse_options
 from hcmm_dask.output.metadata import Labels
+from hcmm_dask.product.multiplication import Multiplication
 from hcmm_dask.sources.boxes import read_whole
 from tests.sources.repeats import quick_only
 from tests.support import gaussian, load, store

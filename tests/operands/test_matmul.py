@@ -17,9 +17,9 @@ from distributed import wait
 
 import hcmm_dask as hcmm
 from hcmm_dask.cluster.copying import _without_data
-from hcmm_dask.operands import copies
 from hcmm_dask.operands.arrays import Inputs
 from hcmm_dask.operands.request import Request
+from hcmm_dask.operands.temporary import copies
 from hcmm_dask.options import parse_options
 from hcmm_dask.storage.locations import parse_location
 from tests.sources.reading import refusal

@@ -233,7 +233,8 @@ def test_other_objects_are_refused():
 def test_a_plain_product_imports_nothing_heavy(tmp_path):
     script = """if True:
         import sys
-        from hcmm_dask.operands import contraction, opening
+        from hcmm_dask.operands import contraction
+        from hcmm_dask.operands import opening
         from hcmm_dask.output import metadata
         a = opening.open_operand(sys.argv[1])
         product = contraction.contract(a, a, dim=None, transpose_a=True, transpose_b=False)

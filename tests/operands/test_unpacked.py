@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hcmm_dask.errors import StorageError
-from hcmm_dask.operands.copies import Indexable
 from hcmm_dask.operands.opening import open_operand
-from hcmm_dask.operands.unpacked import Unpacked
+from hcmm_dask.operands.temporary.copies import Indexable
+from hcmm_dask.operands.temporary.unpacked import Unpacked
 from hcmm_dask.planning import unpacking
 from hcmm_dask.sources import boxes
 from hcmm_dask.sources.derived import transposed

@@ -7,8 +7,8 @@ import xarray
 import zarr
 
 from hcmm_dask.operands.arrays import Inputs
-from hcmm_dask.operands.copies import Copy
 from hcmm_dask.operands.request import Request
+from hcmm_dask.operands.temporary.copies import Copy
 from hcmm_dask.options import Options
 from tests.sources.formats import PACKED, dataset, sample_matrix
 from tests.sources.reading import read

@@ -19,8 +19,8 @@ import xarray
 import zarr
 
 import hcmm_dask as hcmm
-from hcmm_dask.cluster.product import ProductRun
 from hcmm_dask.lab.testing.faults import Paced, Strike
+from hcmm_dask.product.run import ProductRun
 from hcmm_dask.storage.access import options_for
 from hcmm_dask.storage.locations import parse_location
 from hcmm_dask.storage.objects import Objects, writable

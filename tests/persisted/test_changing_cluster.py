@@ -7,7 +7,9 @@ from distributed import Client, LocalCluster
 
 import hcmm_dask as hcmm
 from hcmm_dask.lab.testing.faults import FaultyWorkers
+from hcmm_dask.linalg.decomposition import SvdCall
 from hcmm_dask.numerics import thin_sum
+from hcmm_dask.options import Options
 from tests.persisted.test_persist import X, assert_both_ways, saved
 from tests.support import assert_within_tolerance, eventually, gaussian, names
 
@@ -69,10 +71,7 @@ def test_an_adaptive_cluster_grows_until_the_matrix_fits_with_parity(tmp_path, c
         cluster.adapt(minimum=0, maximum=8, interval="200ms")
         path = unwritten(tmp_path / "a", (350_000, 250))
         if call == "svd":
-            from hcmm_dask.held.decomposition import Decomposition
-            from hcmm_dask.options import Options
-
-            report = Decomposition(path, 1, tmp_path / "out", Options()).run(client)
+            report = SvdCall(path, 1, tmp_path / "out", Options()).run(client)
             assert report.singular_values == pytest.approx([np.sqrt(350_000 * 250)], 1e-4)
             assert report.operator.protection == "parity"
             return

@@ -15,8 +15,8 @@ from hcmm_dask.dispatch.persisted.policy import PersistedPolicy
 from hcmm_dask.dispatch.persisted.work import Apply
 from hcmm_dask.errors import CorruptDataError, StorageError
 from hcmm_dask.lab.simulation.simulator import Simulator, Tasks
-from hcmm_dask.options import Operation, parse_options
-from hcmm_dask.persisted.loading import job_for, size_of, working_precision
+from hcmm_dask.options import Verb, parse_options
+from hcmm_dask.persisted.loading import size_of, spec_for, working_precision
 from hcmm_dask.persisted.matrix import Multiplier
 from hcmm_dask.persisted.share_index import Pending, ShareIndex
 from hcmm_dask.planning import placement as placing
@@ -50,7 +50,7 @@ class World(Tasks):
 
     def __init__(self, values, workers=8, threads=1, seed=0, frozen=(), expected=0, **given):
         super().__init__(self._cost)
-        options, self.source = parse_options(given, Operation.PERSIST), Vanishing(values)
+        options, self.source = parse_options(given, Verb.PERSIST), Vanishing(values)
         side, precision = Side(self.source, (0,), (1,)), working_precision(values.dtype, options)
         names, strategy = [f"w{n}" for n in range(workers)], Strategy(options.scheme, options.code)
         with mock.patch.multiple(placing, _SMALLEST_TILE_BYTES=1, _FEWEST_ROWS=1):
@@ -62,7 +62,7 @@ class World(Tasks):
         self.policy = PersistedPolicy(self.holdings)
         self.index = ShareIndex("memory", self.holdings, precision)
         self.coordinator = Coordinator(self.policy, lambda work: Cost(compute=1.0))
-        job = job_for(side, precision, options, None)
+        job = spec_for(side, precision, options, None)
         self.stores = defaultdict(lambda: shares.ShareStore(job))
         self.random, self.threads, self.jitter = random.Random(seed), threads, 0.05
         self.living, self.applied, self.block_columns = set(), 0, 1000

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from hcmm_dask.errors import InputError
 from hcmm_dask.lab.paper.published import FIGURE_1
-from hcmm_dask.planning.profiles import DEFAULT_MODEL, best_profile, choose_profile
-from hcmm_dask.planning.timing import (
+from hcmm_dask.planning.fixed.profiles import DEFAULT_MODEL, best_profile, choose_profile
+from hcmm_dask.planning.fixed.timing import (
     Measured,
     ShiftedExponential,
     TwoSpeed,

@@ -7,7 +7,7 @@ from scipy.special import bdtr
 
 from hcmm_dask.errors import InputError
 from hcmm_dask.lab.paper.published import FIGURE_3
-from hcmm_dask.planning.timing import (
+from hcmm_dask.planning.fixed.timing import (
     Measured,
     ShiftedExponential,
     TwoSpeed,

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import hcmm_dask as hcmm
-from hcmm_dask.multiplication import Multiplication
 from hcmm_dask.options import parse_options
+from hcmm_dask.product.multiplication import Multiplication
 from tests.released.write_cc5a6ce import OPTIONS, A, B, operands
 from tests.support import load
 

@@ -16,10 +16,6 @@ from zarr.buffer.cpu import Buffer
 from zarr.storage import MemoryStore
 
 from hcmm_dask.cluster.annotations import Annotations
-from hcmm_dask.cluster.graph import Graph
-from hcmm_dask.cluster.job import Findings
-from hcmm_dask.cluster.piece_index import PieceIndex
-from hcmm_dask.cluster.surveying import merged_moments, survey_tasks
 from hcmm_dask.dispatch import messages as m
 from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.policy import TaskListPolicy
@@ -33,6 +29,10 @@ from hcmm_dask.planning.candidate import Price
 from hcmm_dask.planning.planner import make_plan
 from hcmm_dask.planning.problem import Resources
 from hcmm_dask.planning.reuse import Reuse
+from hcmm_dask.product.graph import ProductGraph
+from hcmm_dask.product.job import Findings
+from hcmm_dask.product.piece_index import PieceIndex
+from hcmm_dask.product.surveying import merged_moments, survey_tasks
 from hcmm_dask.sources.source import Source
 from hcmm_dask.sources.sparse import from_compressed
 from hcmm_dask.storage.locations import Location
@@ -106,7 +106,7 @@ def multiply(a, b, *, seed=0, lanes=8, **options):
         index = PieceIndex(execution.tiling, list(request.dtypes), mock.Mock(), {})
         policy = policy_for(execution, estimate, {})
         coordinator = Coordinator(policy, estimate, audit=request.options.verify)
-        graph = Graph(client, Annotations(), job, TaskContext, draw.choice([64, 2**20]))
+        graph = ProductGraph(client, Annotations(), job, TaskContext, draw.choice([64, 2**20]))
         if surveys := survey_tasks(execution, request.options.verify):
             findings = Findings()
             _drive(Coordinator(TaskListPolicy(surveys), estimate), graph, findings, lanes, draw)

@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple, get_args
 Scenario = Literal["healthy", "half-slow", "one-crawls", "one-freezes", "one-dies", "passing"]
 SCENARIOS: tuple[Scenario, ...] = get_args(Scenario)
 
-PersistedJob = Literal["forward", "transposed", "svd"]
+PersistedSpec = Literal["forward", "transposed", "svd"]
 PERSISTED_SCENARIOS = {
     "healthy": (0.0, 1.0),
     "one-passing": (1 / 8, 0.1),

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 
-from hcmm_dask.lab.bench.cases import PersistedJob, persisted_phases
+from hcmm_dask.lab.bench.cases import PersistedSpec, persisted_phases
 from hcmm_dask.lab.bench.clusters import open_cluster
 from hcmm_dask.lab.bench.harness import Contender, Harness
 from hcmm_dask.lab.bench.persisted_workload import COLUMNS, ROWS, Jobs, PersistedWorkload
@@ -23,7 +23,7 @@ _SVD_PHASE_SECONDS = 1.0
 
 def run_persisted(
     settings: Settings,
-    jobs: Sequence[PersistedJob],
+    jobs: Sequence[PersistedSpec],
     scenarios: Sequence[str],
     tell: Callable[[str], None],
 ) -> PersistedResults:

@@ -16,7 +16,7 @@ import zarr
 from distributed import Client, Future, wait
 
 import hcmm_dask as hcmm
-from hcmm_dask.lab.bench.cases import PersistedJob
+from hcmm_dask.lab.bench.cases import PersistedSpec
 from hcmm_dask.lab.bench.clusters import BenchCluster
 from hcmm_dask.lab.bench.harness import Contender
 from hcmm_dask.numerics.buffers import Array
@@ -25,7 +25,7 @@ from hcmm_dask.planning.problem import Scheme
 ROWS, COLUMNS, BLOCKS, WIDTH, RANK = 98_304, 4096, 24, 32, 22
 _EXACT_COLUMNS = 256  # beyond these, columns are too small to move the leading values by 1e-4
 
-Jobs = dict[PersistedJob, Callable[[], Array]]
+Jobs = dict[PersistedSpec, Callable[[], Array]]
 """These are one contender's ways to do each job, once it has loaded the matrix."""
 
 
@@ -57,7 +57,7 @@ class PersistedWorkload:
             "svd": np.sqrt(np.linalg.eigvalsh(np.sum(gram, axis=0))[::-1][:RANK]),
         }
 
-    def is_right(self, job: PersistedJob, result: Array) -> bool:
+    def is_right(self, job: PersistedSpec, result: Array) -> bool:
         right = self._right[job]
         scale = right if job == "svd" else abs(right).max()
         return bool((abs(result - right) <= 2e-3 * scale).all())
@@ -71,7 +71,7 @@ class PersistedWorkload:
             else self._with_hcmm(client, cast(Scheme, name))
         )
 
-    def contender(self, name: str, job: PersistedJob, ways: Jobs) -> Contender:
+    def contender(self, name: str, job: PersistedSpec, ways: Jobs) -> Contender:
         return Contender(name, lambda give_up: ways[job](), partial(self.is_right, job))
 
     @contextmanager

@@ -13,7 +13,7 @@ from hcmm_dask.coding.codes import Code, CodeName
 from hcmm_dask.lab.paper.exhibits import Column, Exhibit, Table
 from hcmm_dask.lab.paper.trial import PRECISION, Trial
 from hcmm_dask.numerics.precision import epsilon
-from hcmm_dask.planning.strips import least_traffic_grid
+from hcmm_dask.planning.fixed.strips import least_traffic_grid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,7 +15,7 @@ from hcmm_dask.coding.codes import Code
 from hcmm_dask.lab.paper.exhibits import COLOURS, Column, Exhibit, Table
 from hcmm_dask.lab.paper.published import FIGURE_2
 from hcmm_dask.lab.paper.trial import Trial
-from hcmm_dask.planning.strips import least_traffic_grid
+from hcmm_dask.planning.fixed.strips import least_traffic_grid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

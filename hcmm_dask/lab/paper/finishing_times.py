@@ -10,8 +10,8 @@ from hcmm_dask.lab.paper.exhibits import COLOURS, Column, Exhibit, Table
 from hcmm_dask.lab.paper.published import FIGURE_1
 from hcmm_dask.lab.simulation.expectation import Expectation, expect
 from hcmm_dask.lab.simulation.scenario import Scenario, profile_for
+from hcmm_dask.planning.fixed.timing import equation_one
 from hcmm_dask.planning.problem import Scheme
-from hcmm_dask.planning.timing import equation_one
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,7 +6,7 @@ multiplication", Figures 1 to 3. Times are in seconds, and each curve is in the 
 
 from dataclasses import dataclass
 
-from hcmm_dask.planning.timing import ShiftedExponential, TwoSpeed
+from hcmm_dask.planning.fixed.timing import ShiftedExponential, TwoSpeed
 
 Curve = tuple[float, ...]
 

@@ -23,8 +23,8 @@ from hcmm_dask.coding.codes import CodeName
 from hcmm_dask.lab.simulation.scenario import Scenario
 from hcmm_dask.lab.testing.errors import largest_error
 from hcmm_dask.lab.testing.faults import Paced
+from hcmm_dask.planning.fixed.timing import TwoSpeed
 from hcmm_dask.planning.problem import FIXED_SCHEMES, Scheme
-from hcmm_dask.planning.timing import TwoSpeed
 
 # This is loose enough that any K shares decode, as the paper assumes.
 TOLERANCE = 1e-6

@@ -15,9 +15,9 @@ import hcmm_dask as hcmm
 from hcmm_dask.cluster.local import LocalWorkers
 from hcmm_dask.lab.paper.exhibits import COLOURS, Column, Exhibit, Table
 from hcmm_dask.lab.simulation.scenario import Faults, Scenario, profile_for
+from hcmm_dask.planning.fixed.profiles import DEFAULT_MODEL
 from hcmm_dask.planning.grid import LONGEST_TASK_SECONDS
 from hcmm_dask.planning.problem import FIXED_SCHEMES, Scheme
-from hcmm_dask.planning.profiles import DEFAULT_MODEL
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from hcmm_dask.lab.simulation.scenario import Scenario, require_between
+from hcmm_dask.planning.fixed.profiles import Profile
+from hcmm_dask.planning.fixed.timing import SpeedModel, Times
 from hcmm_dask.planning.plan import counted
 from hcmm_dask.planning.problem import FIXED_SCHEMES, Scheme
-from hcmm_dask.planning.profiles import Profile
-from hcmm_dask.planning.timing import SpeedModel, Times
 
 EXPECTATION_FORMAT = 1
 MOST_DRAWS = 100_000

@@ -23,11 +23,11 @@ from hcmm_dask.errors import InputError, option
 from hcmm_dask.lab.simulation.simulator import Simulator, Tasks
 from hcmm_dask.planning.axis import Axis, even_spans
 from hcmm_dask.planning.costs import Cost
+from hcmm_dask.planning.fixed.profiles import Profile, best_profile
+from hcmm_dask.planning.fixed.strips import least_traffic_grid
+from hcmm_dask.planning.fixed.timing import SpeedModel, Times, hierarchical_times, sum_rate_times
 from hcmm_dask.planning.problem import FIXED_SCHEMES, Scheme
-from hcmm_dask.planning.profiles import Profile, best_profile
-from hcmm_dask.planning.strips import least_traffic_grid
 from hcmm_dask.planning.tiling import Layer, Tiling
-from hcmm_dask.planning.timing import SpeedModel, Times, hierarchical_times, sum_rate_times
 
 MOST_WORKERS = 100_000
 MOST_TILES = 1_000_000

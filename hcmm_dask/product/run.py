@@ -8,15 +8,12 @@ from itertools import starmap
 
 from distributed import Client, span
 
-from hcmm_dask.cluster.job import Findings, Job, Observer
-from hcmm_dask.cluster.piece_index import PieceIndex
 from hcmm_dask.cluster.session import Session
-from hcmm_dask.cluster.surveying import merged_moments, survey_tasks
 from hcmm_dask.dashboard.feed import Feed
-from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.layers import LayeredPolicy
 from hcmm_dask.dispatch.messages import Inspect, Unpack
 from hcmm_dask.dispatch.schemes import policy_for
+from hcmm_dask.engine.job import Job
 from hcmm_dask.errors import InputError
 from hcmm_dask.operands.request import Request
 from hcmm_dask.output.encoding import CellFormat
@@ -27,6 +24,9 @@ from hcmm_dask.output.target import Output, destination_of, made_now, timestamp
 from hcmm_dask.planning import unpacking
 from hcmm_dask.planning.plan import summarise
 from hcmm_dask.planning.problem import Destination
+from hcmm_dask.product.job import Findings, product_job
+from hcmm_dask.product.piece_index import PieceIndex
+from hcmm_dask.product.surveying import merged_moments, survey_tasks
 from hcmm_dask.release import RELEASE
 from hcmm_dask.report.progress import Meter, logger
 from hcmm_dask.report.recorder import layer_reports
@@ -73,22 +73,19 @@ class ProductRun:
     def _compute(self, request: Request, staged: dict[Slot, str], feed: Feed) -> Report:
         """Do what is left to do, and commit. The workers read the sources of `request`."""
         spec = JobSpec.of(self._plan, request, self._output.pieces)
-        job = Job(self._session, self._plan, spec, request.options, self._began)
+        job = product_job(self._session, self._plan, spec, request.options, self._began)
         driver = job.driver
         with job, self._output.journal() as journal:
             index = PieceIndex(self._plan.tiling, list(request.dtypes), journal, staged)
             try:
-                job.run_all(map(Inspect, index.finished_tiles()), index, lambda _: None)
+                job.run_all(map(Inspect, index.finished_tiles()), index)
                 policy = policy_for(self._plan, job.estimate, index.finished_tiles())
                 if resumed := policy.tiles_done:
                     logger.info("Resumed %d of %d tiles", resumed, self._plan.tiling.tiles)
                 progress = partial(self._progress, job, policy)
-
-                def observe(coordinator: Coordinator) -> None:
-                    feed.publish_if_due(partial(progress, coordinator))
-
+                observe = partial(feed.publish_if_due, progress)
                 self._unpack_and_survey(job, index, observe)
-                coordinator = job.run(policy, index, observe, audit=request.options.verify)
+                job.run(policy, index, observe, audit=request.options.verify)
             except InputError:
                 journal.close()
                 self._output.abandon()
@@ -96,7 +93,7 @@ class ProductRun:
             driver.release()
             self._commit(index, journal)
         logger.info("Committed %s after %.1f s", self._name, driver.now)
-        feed.publish(last := progress(coordinator))
+        feed.publish(last := progress())
         report = Report(
             output=last.output,
             seconds=driver.now,
@@ -117,7 +114,7 @@ class ProductRun:
         self._session.learn(report)
         return report
 
-    def _unpack_and_survey(self, job: Job, index: PieceIndex, observe: Observer) -> None:
+    def _unpack_and_survey(self, job: Job, index: PieceIndex, observe: Callable[[], None]) -> None:
         """Run the rounds that no tile can start without."""
         copying = unpacking.tasks(self._plan.problem, self._plan.resources.lanes)
         job.run_all(starmap(Unpack, copying), index, observe)
@@ -126,14 +123,13 @@ class ProductRun:
         index.moments = merged_moments(surveys, findings.results)
         index.bytes_read += sum(result.bytes_read for result in findings.results.values())
 
-    def _progress(self, job: Job, policy: LayeredPolicy, coordinator: Coordinator) -> Progress:
-        driver = job.driver
+    def _progress(self, job: Job, policy: LayeredPolicy) -> Progress:
         return Progress(
             output=self._output.location.name,
-            seconds=driver.now,
+            seconds=job.driver.now,
             tiles=self._plan.tiling.tiles,
             tiles_done=policy.tiles_done,
-            workers=driver.worker_reports(coordinator),
+            workers=job.worker_reports(),
             layers=layer_reports(policy),
         )
 

@@ -15,9 +15,9 @@ from hcmm_dask.cluster.arguments import store, taken
 from hcmm_dask.cluster.nesting import outside_thread_pool
 from hcmm_dask.cluster.session import Session
 from hcmm_dask.numerics.buffers import Array
-from hcmm_dask.operands.disagreement import warn_of_thin_labels
 from hcmm_dask.operands.in_memory import as_numpy
 from hcmm_dask.operands.kinds import require_numbers
+from hcmm_dask.operands.labels.disagreement import warn_of_thin_labels
 from hcmm_dask.operands.opening import open_operand
 from hcmm_dask.operands.operand import Operand
 from hcmm_dask.options import Options

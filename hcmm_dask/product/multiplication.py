@@ -13,10 +13,8 @@ from hcmm_dask.cluster.arguments import inputs_of, needs_workers, store, taken
 from hcmm_dask.cluster.connection import default_cluster
 from hcmm_dask.cluster.in_process import THIS_PROCESS, is_small
 from hcmm_dask.cluster.local import default_workers
-from hcmm_dask.cluster.product import ProductRun
 from hcmm_dask.cluster.roster import WorkerInfo, resources_of
 from hcmm_dask.cluster.session import Session
-from hcmm_dask.cluster.verification import verify_product
 from hcmm_dask.errors import same_call
 from hcmm_dask.operands.request import Request
 from hcmm_dask.options import Options, parse_workers
@@ -26,6 +24,8 @@ from hcmm_dask.output.target import Output, destination_of, output_location, war
 from hcmm_dask.planning.plan import Plan, summarise
 from hcmm_dask.planning.planner import make_plan
 from hcmm_dask.planning.problem import Resources
+from hcmm_dask.product.run import ProductRun
+from hcmm_dask.product.verification import verify_product
 from hcmm_dask.report.displays import metered
 from hcmm_dask.report.report import Report, Verification
 from hcmm_dask.storage.locations import Location

@@ -15,8 +15,8 @@ from hcmm_dask.cluster.arguments import needs_workers, store, taken
 from hcmm_dask.cluster.in_process import is_small_to_decompose
 from hcmm_dask.cluster.session import Session
 from hcmm_dask.errors import InputError, option
-from hcmm_dask.held.sample_dims import warn_if_rows_are_doubtful
-from hcmm_dask.held.svd import triplets
+from hcmm_dask.linalg.sample_dims import warn_if_rows_are_doubtful
+from hcmm_dask.linalg.svd import triplets
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.operands.contraction import require_dimension
 from hcmm_dask.operands.opening import open_operand
@@ -45,7 +45,7 @@ MODE = "mode"
 
 
 @dataclass(frozen=True, repr=False)
-class SvdJob:
+class SvdCall:
     """One truncated SVD, from its arguments to its factors or its committed output.
 
     It has no `repr`, because its URLs may hold credentials. A method's `client` is a session, or
@@ -63,7 +63,7 @@ class SvdJob:
             factors, _ = self._compute(operand, inputs, client)
         if not any(operand.dims):
             return factors["u"].values, factors["s"].values, factors["vt"].values
-        from hcmm_dask.operands.labels import labelled
+        from hcmm_dask.operands.labels.restoring import labelled
 
         u, s, vt = (labelled(one.values, one, name) for name, one in factors.items())
         return u, s, vt
@@ -202,6 +202,3 @@ class SvdJob:
             factor(vt, samples.inner, True),
         )
         return dict(zip(FACTORS, factors, strict=True)), report
-
-
-Decomposition = SvdJob  # until the command, the function and the flow use the new name

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from hcmm_dask.errors import InputError, option, warn
-from hcmm_dask.operands.alignment import label_order
 from hcmm_dask.operands.kinds import is_instance
-from hcmm_dask.operands.label_values import (
+from hcmm_dask.operands.labels.alignment import label_order
+from hcmm_dask.operands.labels.values import (
     are_positions,
     as_index,
     decoded,

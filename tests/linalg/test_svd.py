@@ -12,12 +12,12 @@ import scipy.sparse
 import xarray
 
 import hcmm_dask as hcmm
-from hcmm_dask.held.decomposition import SvdJob
-from hcmm_dask.held.sample_dims import warn_if_rows_are_doubtful
+from hcmm_dask.linalg.decomposition import SvdCall
+from hcmm_dask.linalg.sample_dims import warn_if_rows_are_doubtful
 from hcmm_dask.numerics.triplets import with_fixed_signs
 from hcmm_dask.operands.operand import Operand
 from hcmm_dask.options import Options
-from tests.held.spectra import SPECTRA, assert_agrees_with_lapack, random_case, with_spectrum
+from tests.linalg.spectra import SPECTRA, assert_agrees_with_lapack, random_case, with_spectrum
 from tests.support import gaussian, names, store
 
 DIGITS = Path(__file__).parents[2] / "data/digits.npy"
@@ -98,7 +98,7 @@ def test_any_spectrum_offset_scale_and_dtype_agrees_with_lapack_on_workers(clien
 def test_decoded_products_resolve_values_beside_a_dominant_one(client, tmp_path):
     a = (gaussian(1200, 100) + 1e4).astype("f4")
     options = Options(scheme="polynomial", code="chebyshev")
-    report = SvdJob(a, 4, tmp_path / "out", options).run(client)
+    report = SvdCall(a, 4, tmp_path / "out", options).run(client)
     assert report.matrix.tiles_decoded
     stored = xarray.open_zarr(tmp_path / "out")
     assert_agrees_with_lapack([stored[name] for name in ("u", "s", "vt")], a)
@@ -208,7 +208,7 @@ def test_eofs_of_kelvin_with_gaps_keep_their_accuracy_and_labels(client, tmp_pat
 def test_a_matrix_too_large_for_memory_is_read_pass_by_pass(client, tmp_path, monkeypatch):
     monkeypatch.setattr("hcmm_dask.persisted.room.spare_bytes", lambda limit, used: 100)
     a = with_spectrum(SPECTRA["falling"](150), (900, 150))
-    report = SvdJob(store(tmp_path / "a", a), 3, tmp_path / "out", Options()).run(client)
+    report = SvdCall(store(tmp_path / "a", a), 3, tmp_path / "out", Options()).run(client)
     assert (report.matrix.bytes_held, report.matrix.tiles_read) == (0, report.matrix.tiles)
     stored = xarray.open_zarr(tmp_path / "out")
     assert_as_numpy([stored[name] for name in ("u", "s", "vt")], a)
@@ -232,7 +232,7 @@ def test_a_decomposition_is_committed_to_an_object_store(client, s3):
     bucket, options = s3.bucket(), Options(storage_options=s3.options, overwrite=True)
     a = with_spectrum([3, 2, 1], (50, 20))
     for rank in (3, 2):
-        decomposition = SvdJob(s3.store(f"{bucket}/a{rank}", a), rank, f"{bucket}/out", options)
+        decomposition = SvdCall(s3.store(f"{bucket}/a{rank}", a), rank, f"{bucket}/out", options)
         assert not decomposition.is_up_to_date()
         decomposition.run(client)
         assert decomposition.is_up_to_date()

@@ -10,7 +10,7 @@ from hcmm_dask.numerics import krylov, triplets
 from hcmm_dask.numerics.precision import widest
 from hcmm_dask.numerics.tall_matrix import TallMatrix
 from hcmm_dask.numerics.triplets import leading_triplets
-from tests.held.spectra import (
+from tests.linalg.spectra import (
     SPECTRA,
     assert_agrees_with_lapack,
     column_means,

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 
 from hcmm_dask.cluster.arguments import needs_workers, store
 from hcmm_dask.cluster.in_process import is_small
-from hcmm_dask.cluster.job import Findings, Job
 from hcmm_dask.cluster.session import Session
 from hcmm_dask.dispatch.messages import Verify
 from hcmm_dask.errors import InputError
@@ -26,6 +25,7 @@ from hcmm_dask.output.provenance import read_provenance
 from hcmm_dask.planning.axis import Box
 from hcmm_dask.planning.problem import Destination
 from hcmm_dask.planning.tiling import Region, Tiling
+from hcmm_dask.product.job import Findings, product_job
 from hcmm_dask.report.displays import metered
 from hcmm_dask.report.report import Verification
 from hcmm_dask.sources.matrix import Matrix
@@ -65,8 +65,8 @@ def verify_product(
         matrices = tuple(Matrix(side, tiling.rows, tiling.result.columns) for side in sides)
         spec = replace(JobSpec.of(plan, request, Location("")), stored=matrices)
         tasks = [Verify(x.tile(tile)) for x in tiling.layers for tile in range(x.grid.tiles)]
-        with Job(session, plan, spec, options, began) as job:
-            job.run_all(tasks, findings, lambda _: meter.update(len(findings.results), len(tasks)))
+        with product_job(session, plan, spec, options, began) as job:
+            job.run_all(tasks, findings, lambda: meter.update(len(findings.results), len(tasks)))
         meter.update(len(tasks), len(tasks))
         seconds = job.driver.now
     bad = (task.region for task in tasks if not findings.results[task].passed)

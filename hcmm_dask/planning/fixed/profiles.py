@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hcmm_dask.errors import InputError, option
-from hcmm_dask.planning.timing import (
+from hcmm_dask.planning.fixed.timing import (
     ShiftedExponential,
     SpeedModel,
     Times,

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcmm_dask.errors import InputError, option
-from hcmm_dask.operands.label_values import (
+from hcmm_dask.operands.labels.values import (
     as_index,
     calendar_family,
     decoded,

@@ -13,7 +13,7 @@ from zarr.abc.store import Store
 from zarr.storage import WrapperStore
 
 from hcmm_dask import internals
-from hcmm_dask.operands.scratch import Scratch
+from hcmm_dask.operands.temporary.scratch import Scratch
 
 _POLL_SECONDS = 0.2
 _folders: set[_Folder] = set()

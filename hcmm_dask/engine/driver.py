@@ -5,34 +5,32 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import NoReturn, Protocol, Self
+from dataclasses import dataclass
+from typing import Protocol
 
 from distributed import Client
 
 from hcmm_dask.cluster.demand import Demand, seconds_per_thread
-from hcmm_dask.cluster.graph import PinnedGraph
-from hcmm_dask.cluster.inbox import Answer, Inbox, News
 from hcmm_dask.cluster.roster import Roster, WorkerInfo, scheduler_of
-from hcmm_dask.cluster.watchdog import Watchdog
 from hcmm_dask.dispatch import messages
 from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.messages import Audit, Ping, Start, Work
+from hcmm_dask.engine.graph import Graph
+from hcmm_dask.engine.inbox import Answer, Inbox, News
+from hcmm_dask.engine.watchdog import Watchdog
 from hcmm_dask.errors import ClusterError, CorruptDataError, HcmmError, InputError, same_call
 from hcmm_dask.output.pieces import DiskFullError
 from hcmm_dask.report.recorder import Recorder
-from hcmm_dask.report.records import WorkerReport
 from hcmm_dask.worker.specs import Failure, TaskResult
 
 _LONGEST_WAIT = 0.25
 _PING_SECONDS = 0.2
 _RELEASE_SECONDS = 1.0
 _DEMAND_SECONDS, _FIRST_GROWTH = 1.0, 16
-_STARTING_SECONDS = 60.0  # the longest that importing this package may excuse a worker
 
 
-class ResultTracker(Protocol):
-    """The driver's side of a job's source and sink: what tasks need, and what they deliver."""
+class Sink(Protocol):
+    """Where a round's results go. It also words each task, which may need earlier results."""
 
     def spec(self, work: Work, audited: TaskResult | None) -> object:
         """Return what the graph needs to submit the work. An audit gets the result to check."""
@@ -50,42 +48,39 @@ class _Submitted:
     arrived: float = 0.0
 
 
-def _give_up(complaint: str) -> NoReturn:
-    raise ClusterError(f"{complaint}, and run {same_call()} again to resume")
-
-
 class Driver:
     """Runs one coordinator after another on the same workers, whose workspaces last throughout."""
 
     def __init__(
         self,
         client: Client,
-        graph: PinnedGraph,
+        graph: Graph,
         workers: Mapping[str, WorkerInfo],
         *,
         timeout: float,
         slowness: Mapping[str, float],
         began: float,
     ) -> None:
-        self._client, self._graph, self._running = client, graph, workers
+        self._client, self._graph, self.running = client, graph, workers
         self._slowness, self._began = slowness, began
         self._tasks: dict[int, _Submitted] = {}
         self._by_key: dict[str, int] = {}
         self._released_keys: list[str] = []
         self._demand, self._next_demand = Demand(client), _DEMAND_SECONDS
-        self._joined_at: dict[str, float] = {}
+        self.joined_at: dict[str, float] = {}
         self.joined: dict[str, WorkerInfo] = {}
         """Every worker that has taken part, by address, as it was before it had any of our data."""
         self.last_error: HcmmError | None = None
         self.watchdog, self.recorder = Watchdog(timeout), Recorder()
 
-    def __enter__(self) -> Self:
+    def open(self) -> None:
+        """Begin to listen for news."""
         self._inbox = Inbox(self._client, self._graph.annotations)
-        return self
 
-    def __exit__(self, *error: object) -> None:
+    def close(self) -> None:
+        """Release everything, and wait a moment for the scheduler to have heard."""
         self.release()
-        # Releases travel in batches. Waiting a moment means that the cluster is clean on return.
+        # Releases travel in batches, and the cluster should be clean when the user's call returns.
         deadline = time.monotonic() + _RELEASE_SECONDS
         with suppress(OSError, RuntimeError, ClusterError):  # the scheduler may be gone
             while time.monotonic() < deadline and any(self._states(self._released_keys).values()):
@@ -95,10 +90,6 @@ class Driver:
     def now(self) -> float:
         """The seconds since the user's call began, which is the clock of every coordinator."""
         return time.monotonic() - self._began
-
-    @property
-    def names(self) -> dict[str, str]:
-        return {address: worker.name for address, worker in self.joined.items()}
 
     def post(self, call: Callable[[], None]) -> None:
         """Have the driver's thread make this call between two events. Any thread may post."""
@@ -115,17 +106,13 @@ class Driver:
     def run(
         self,
         coordinator: Coordinator,
-        tracker: ResultTracker,
-        observe: Callable[[], None] = lambda: None,
-        on_stall: Callable[[str], None] = _give_up,
+        sink: Sink,
+        observe: Callable[[], None],
+        on_stall: Callable[[str], None],
     ) -> None:
-        """Carry out a coordinator's instructions until it is done.
-
-        `observe` is called after every piece of news. `on_stall` is told why, for as long as the
-        job has been without progress for too long.
-        """
+        """Carry out a coordinator's instructions until it is done, as `Job.run` describes."""
         self.watchdog.reset(self.now)
-        self._tell(coordinator, tracker, self._membership_events({}, self._running))
+        self._tell(coordinator, sink, self._membership_events({}, self.running))
         while not coordinator.done:
             self._require_scheduler()
             if complaint := self.watchdog.complaint(self.now, coordinator.pool, self.last_error):
@@ -134,31 +121,11 @@ class Driver:
             observe()
             alarm = coordinator.next_alarm
             wait = _LONGEST_WAIT if alarm is None else min(max(alarm - self.now, 0), _LONGEST_WAIT)
-            self._tell(coordinator, tracker, self._events(self._inbox.get(wait)))
-        self._await_pings(coordinator, tracker)
+            self._tell(coordinator, sink, self._events(self._inbox.get(wait)))
+        self._await_pings(coordinator, sink)
         self.recorder.round_ended(coordinator.pool)
         for attempt in list(self._tasks):
             self._inbox.release(self._pop(attempt).key)
-
-    def worker_reports(self, coordinator: Coordinator) -> tuple[WorkerReport, ...]:
-        """Describe each worker's part in the job so far, without blaming one that is starting."""
-        reports = self.recorder.workers(coordinator.pool, self.names)
-        return tuple(
-            replace(one, trouble=None) if self._is_starting(one, coordinator) else one
-            for one in reports
-        )
-
-    def _is_starting(self, report: WorkerReport, coordinator: Coordinator) -> bool:
-        """Tell a worker that is still importing from a frozen one, by its heartbeats."""
-        address, latest = report.address, self._running.get(report.address)
-        if report.trouble != "unresponsive" or report.shares or latest is None or latest.silent:
-            return False
-        if self.now > self._joined_at[address] + _STARTING_SECONDS:
-            return False
-        if coordinator.policy.pinned:  # it lasts long enough for missed heartbeats to show
-            return True
-        has_beaten = latest.last_heartbeat > self.joined[address].last_heartbeat
-        return has_beaten and not self._graph.has_opened(address)
 
     # From news to events
 
@@ -168,7 +135,7 @@ class Driver:
             return []
         if isinstance(news, Roster):
             self.watchdog.see(news, self.now)
-            before, self._running = self._running, news.running
+            before, self.running = self.running, news.running
             return self._membership_events(before, news.running)
         if news is None or news.key not in self._by_key:
             return []
@@ -192,7 +159,7 @@ class Driver:
             self._graph.forget(address)
         for address, worker in new.items():
             self.joined.setdefault(address, worker)
-            self._joined_at.setdefault(address, self.now)
+            self.joined_at.setdefault(address, self.now)
         newcomers = tuple(
             messages.NewWorker(address, worker.threads, self._slowness.get(worker.name, 1.0))
             for address, worker in new.items()
@@ -211,23 +178,21 @@ class Driver:
 
     # From instructions to Dask
 
-    def _tell(
-        self, coordinator: Coordinator, tracker: ResultTracker, events: list[messages.Event]
-    ) -> None:
+    def _tell(self, coordinator: Coordinator, sink: Sink, events: list[messages.Event]) -> None:
         for event in events or [messages.Tick()]:
             for instruction in coordinator.handle(event, self.now):
-                self._follow(instruction, tracker, coordinator)
+                self._follow(instruction, sink, coordinator)
 
     def _follow(
-        self, instruction: messages.Instruction, tracker: ResultTracker, coordinator: Coordinator
+        self, instruction: messages.Instruction, sink: Sink, coordinator: Coordinator
     ) -> None:
         match instruction:
             case Start(attempt=attempt, worker=worker, work=work):
                 audited = self._tasks[work.attempt].result if isinstance(work, Audit) else None
                 wanted = not coordinator.done or coordinator.pool.workers[worker].in_doubt
                 # Where several workers left together, the coordinator hears of one at a time.
-                wanted &= worker in self._running
-                key = self._submit(instruction, tracker.spec(work, audited)) if wanted else ""
+                wanted &= worker in self.running
+                key = self._submit(instruction, sink.spec(work, audited)) if wanted else ""
                 self._tasks[attempt] = _Submitted(instruction, key, self.now)
             case messages.Stop(attempt=attempt, started=started):
                 submitted = self._pop(attempt)
@@ -238,7 +203,7 @@ class Driver:
             case messages.Keep(attempt=attempt):
                 submitted = self._pop(attempt)
                 assert submitted.result is not None
-                tracker.keep(submitted.start.work, submitted.result)
+                sink.keep(submitted.start.work, submitted.result)
                 self._record_kept(submitted)
             case messages.GiveUp(reason=reason, blames_data=blames_data):
                 if blames_data and self.last_error is not None:
@@ -269,7 +234,7 @@ class Driver:
         if self.now < self._next_demand:
             return
         self._next_demand = self.now + _DEMAND_SECONDS
-        present = sum(worker.threads for worker in self._running.values())
+        present = sum(worker.threads for worker in self.running.values())
         if wanted := coordinator.policy.threads_wanted:
             lacking = max(0, wanted - present)
         else:
@@ -277,7 +242,7 @@ class Driver:
         # A fixed cluster gains nothing from these tasks, so they come a few at a time.
         self._demand.ask_for(lacking and present + min(lacking, 3 * present + _FIRST_GROWTH))
 
-    def _await_pings(self, coordinator: Coordinator, tracker: ResultTracker) -> None:
+    def _await_pings(self, coordinator: Coordinator, sink: Sink) -> None:
         """Give workers in doubt a moment to answer their pings, or the report would blame them."""
         doubted = [worker for worker in coordinator.pool.workers.values() if worker.in_doubt]
         deadline = self.now + _PING_SECONDS
@@ -285,7 +250,7 @@ class Driver:
             if doubted[-1].in_doubt:
                 news = self._inbox.get(max(deadline - self.now, 0))
                 if isinstance(news, Answer):
-                    self._tell(coordinator, tracker, self._events(news))
+                    self._tell(coordinator, sink, self._events(news))
             else:
                 doubted.pop()
 

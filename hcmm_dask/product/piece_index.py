@@ -17,7 +17,7 @@ from hcmm_dask.worker.specs import TaskResult, TaskSpec
 
 
 class PieceIndex:
-    """Tells each task which pieces it needs, and journals those that the coordinator keeps."""
+    """The sink of a stored product: it journals the pieces that count, and tells tasks of them."""
 
     def __init__(
         self, tiling: Tiling, arrays: Sequence[str], journal: Journal, staged: dict[Slot, str]

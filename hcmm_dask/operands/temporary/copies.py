@@ -11,7 +11,7 @@ import numpy as np
 
 from hcmm_dask.errors import InputError
 from hcmm_dask.numerics.precision import DType
-from hcmm_dask.operands.scratch import put
+from hcmm_dask.operands.temporary.scratch import put
 from hcmm_dask.planning.axis import Box, box_shape
 from hcmm_dask.sources import boxes
 from hcmm_dask.sources.formats.own_zarr import OwnZarr

@@ -26,7 +26,9 @@ class _Call:
         return self._call
 
 
-def sealed(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[[bytes], Any], bytes]:
+def wrapped_call(
+    function: Callable[..., Any], *arguments: Any
+) -> tuple[Callable[[bytes], Any], bytes]:
     """Wrap a call as a function and an argument that any worker can unpickle and run as a task."""
     in_order = _Call(require, (RELEASE,)), _Call(function, arguments)
     return pickle.loads, cloudpickle.dumps(_Call(operator.getitem, (in_order, 1)))

@@ -1,1 +1,0 @@
-"""Operations on a matrix that stays on the workers."""

@@ -1,0 +1,1 @@
+"""Linear algebra on a persisted matrix: SciPy's operator, and the SVD."""

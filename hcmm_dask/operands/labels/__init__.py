@@ -1,0 +1,1 @@
+"""The names and labels of dimensions: comparing, aligning and restoring them."""

@@ -1,0 +1,1 @@
+"""The client's side of a product that goes from storage to storage, and of its verification."""
