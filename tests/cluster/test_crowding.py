@@ -9,7 +9,8 @@ from hcmm_dask.cluster.annotations import Annotations
 from hcmm_dask.cluster.roster import MEMORY_SECONDS, Roster, WorkerInfo
 from hcmm_dask.dispatch.workers import Pool
 from hcmm_dask.engine.watchdog import Watchdog
-from tests.support import assert_within_tolerance, gaussian
+from hcmm_dask.lab.testing.faults import Paced
+from tests.support import assert_within_tolerance, gaussian, multiply_with
 
 A, B = gaussian(60, 50), gaussian(50, 40)
 
@@ -22,7 +23,8 @@ def fresh_cluster(workers, **settings):
     )
 
 
-def test_workers_that_our_import_pauses_give_an_error_that_names_memory():
+@pytest.mark.long
+def test_workers_that_our_import_pauses_give_an_error_that_names_memory(tmp_path):
     def fill(dask_worker):
         import psutil
 
@@ -30,16 +32,15 @@ def test_workers_that_our_import_pauses_give_an_error_that_names_memory():
         dask_worker.others_data = b"x" * int(spare)
 
     with (
-        dask.config.set({"distributed.worker.memory.monitor-interval": "100ms"}),
         fresh_cluster(2, memory_limit="1GiB") as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         client.run(fill)
-        for _ in range(2):  # they pause under the first call, and are paused before the second
-            with pytest.raises(
-                hcmm.ClusterError, match=r"no worker has free memory: .* of 1.07 GB"
-            ):
-                hcmm.matmul(A, B, client=client, timeout=120)
+        # Many tiles, so that the product is not over before Dask looks at the workers' memory.
+        with pytest.raises(hcmm.ClusterError, match="no worker has free memory"):
+            multiply_with(Paced(1), A, B, tmp_path / "c", client, profile=(1,) * 30, timeout=120)
+        with pytest.raises(hcmm.ClusterError, match=r"no worker has free memory: .* of 1.07 GB"):
+            hcmm.matmul(A, B, client=client, timeout=120)
 
 
 def test_pauses_add_up_until_a_task_finishes():

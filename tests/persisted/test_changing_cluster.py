@@ -59,7 +59,8 @@ def unwritten(path, shape):
     return path
 
 
-@pytest.mark.parametrize("call", ["persist", pytest.param("svd", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("call", ["persist", "svd"])
 def test_an_adaptive_cluster_grows_until_the_matrix_fits_with_parity(tmp_path, call):
     loopback = dict.fromkeys(("dashboard_address", "worker_dashboard_address"), "127.0.0.1:0")
     with (
@@ -124,6 +125,7 @@ def test_paused_workers_fail_a_product_by_name_and_the_next_one_works(client, tm
         assert_both_ways(op)
 
 
+@pytest.mark.long
 def test_a_wide_operand_goes_in_blocks_that_small_workers_can_take(tmp_path):
     a, wide = gaussian(20_000, 400), gaussian(400, 4000)
     with (
