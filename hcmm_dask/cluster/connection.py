@@ -1,4 +1,4 @@
-"""From what a user gave as the cluster, or from Dask's settings, to a client."""
+"""Getting a connected client for whatever a user gave as the cluster, or for Dask's settings."""
 
 from __future__ import annotations
 

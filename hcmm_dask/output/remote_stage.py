@@ -70,7 +70,7 @@ class RemoteStage(Stage):
         """Accept any size, since an object store does not say how much it will take."""
 
     def require_replaceable(self) -> None:
-        """Also accept the whole product of a run that died just after its commit, for its rerun."""
+        """Refuse an existing output, unless this same run died just after committing it."""
         provenance, manifest = self._provenance(), self.manifest()
         if not (provenance and manifest and provenance.get("fingerprint") == manifest.fingerprint):
             super().require_replaceable()

@@ -1,4 +1,4 @@
-"""From an operand to a matrix in the workers' memory."""
+"""Loading an opened operand into the workers' memory."""
 
 from __future__ import annotations
 

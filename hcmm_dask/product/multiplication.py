@@ -17,6 +17,7 @@ from hcmm_dask.cluster.roster import WorkerInfo, resources_of
 from hcmm_dask.cluster.session import Session
 from hcmm_dask.errors import same_call
 from hcmm_dask.operands.request import Request
+from hcmm_dask.ops.choice import choose_operation
 from hcmm_dask.options import Options, parse_workers
 from hcmm_dask.output.metadata import PRODUCT
 from hcmm_dask.output.provenance import read_provenance
@@ -105,7 +106,8 @@ class Multiplication:
 
     def verify(self, client: object = None) -> Verification:
         """Check the product that is stored at `out` against the operands."""
-        result = self.out if self.options.top_k and isinstance(self.out, tuple) else (self.out,)
+        has_extras = choose_operation(self.options).traits.extras
+        result = self.out if has_extras and isinstance(self.out, tuple) else (self.out,)
         with (
             requests_limited_to(self.options.timeout),
             taken(self.options, "verify", self.a, self.b, *result, client=client) as (

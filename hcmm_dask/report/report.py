@@ -142,7 +142,7 @@ class SvdReport:
 
 @dataclass(frozen=True, repr=False)
 class Verification:
-    """What `verify` found."""
+    """The verdict of `verify` on a stored product, with the tiles that are wrong."""
 
     output: str
     seconds: float
