@@ -74,7 +74,7 @@ def test_an_adaptive_cluster_grows_until_the_matrix_fits_with_parity(tmp_path, c
         if call == "svd":
             report = SvdCall(path, 1, tmp_path / "out", Options()).run(client)
             assert report.singular_values == pytest.approx([np.sqrt(350_000 * 250)], 1e-4)
-            assert report.operator.protection == "parity"
+            assert report.matrix.protection == "parity"
             return
         with pytest.raises(hcmm.InputError, match=r"needs 10 GB .* if more are coming"):
             hcmm.persist(unwritten(tmp_path / "b", (10**7, 250)), client=client)
