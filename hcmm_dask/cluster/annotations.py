@@ -15,6 +15,13 @@ from hcmm_dask.errors import InputError
 
 # Dask's own keys are text or tuples, and a user's function of the key may expect either.
 _SAMPLE_KEYS = "multiply", ("multiply", 0, 0), ("multiply", 0, 0, 0)
+_NEUTRAL: dict[str, Any] = {
+    "workers": [],
+    "allow_other_workers": False,
+    "resources": {},
+    "priority": 0,
+    "retries": 0,
+}
 
 
 @dataclass(frozen=True)
@@ -61,7 +68,10 @@ class Annotations:
 
 def unannotated() -> AbstractContextManager[None]:
     """Suspend the caller's annotations, whose functions may not suit the keys of our tasks."""
-    return dask.annotate(workers=[], allow_other_workers=False, resources={}, priority=0, retries=0)
+    # Only those that are set, since the scheduler spends time on each annotation of each task.
+    return dask.annotate(
+        **{name: _NEUTRAL[name] for name in dask.get_annotations().keys() & _NEUTRAL}
+    )
 
 
 def _annotation(name: str, parse: Callable[[Any], Any]) -> Any:

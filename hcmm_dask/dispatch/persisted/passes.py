@@ -160,9 +160,10 @@ class Pass(ABC):
     def _is_prompt(self, worker: str) -> bool:
         return worker in self._holdings.available and worker not in self._behind
 
-    def _holders(self, layer: int) -> list[tuple[Share, str]]:
+    def _holders(self, layer: int) -> Iterator[tuple[Share, str]]:
         """List each share of a layer with a worker that holds it and has not failed at it."""
-        return [one for one in self._holdings.in_layer(layer) if one not in self._failed_in_memory]
+        holders, failed = self._holdings.in_layer(layer), self._failed_in_memory
+        return (one for one in holders if one not in failed) if failed else holders
 
     def _holds(self, worker: str, share: Share) -> bool:
         return share in self._holdings.of(worker) and (share, worker) not in self._failed_in_memory
