@@ -66,13 +66,13 @@ def matmul(
 ) -> Any:
     """Multiply two arrays on a Dask cluster, and return the same kind of array.
 
-    It computes at once, and takes the options of `multiply`. Arrays go to the workers by way of
-    `scratch`, by default a temporary folder.
+    It computes at once, and takes the options of `multiply`. Arrays go to the workers in the
+    cluster's memory, or through `scratch` if you pass one or they do not fit.
 
     The result is a DataArray if either operand is one. Otherwise it is a dask array if either is
     one, a read-only Zarr array if either is a Zarr array or a path, and else a NumPy array or
-    scalar. A chunked result stays in `scratch` for as long as it, or anything derived from it, is
-    in use. With `top_k` there are two such arrays: `(values, index)`.
+    scalar. A chunked result stays in the cluster's memory or in `scratch` for as long as it, or
+    anything derived from it, is in use. With `top_k` there are two such arrays: `(values, index)`.
     """
     return Multiplication(a, b, None, parse_options(options)).as_array(client)
 
@@ -89,7 +89,7 @@ def plan(
     """Say what `multiply` would do with the same options. Reads metadata and writes nothing.
 
     The plan is for `workers` workers of one thread each, or else for the cluster that `multiply`
-    would use.
+    would use. For array objects it is the plan of `matmul`, which may keep the result in memory.
     """
     return Multiplication(a, b, None, parse_options(options)).plan(client, workers)
 

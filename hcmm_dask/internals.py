@@ -24,6 +24,16 @@ def is_released(worker: Any, key: Any) -> bool:
     return task is None or task.state == "cancelled"
 
 
+def keys_in_flight(worker: Any, peer: str) -> list[Any]:
+    """Return the keys that a worker is fetching from `peer`."""
+    return list(worker.state.in_flight_workers.get(peer, ()))
+
+
+async def ended(future: Any) -> None:
+    """Wait until a future has finished, failed or been cancelled, without fetching its value."""
+    await future._state.wait()
+
+
 def occupies_a_worker_thread() -> bool:
     """Return whether this is a Dask task that has not seceded."""
     pooled = getattr(threadpoolexecutor.thread_state, "proceed", False)

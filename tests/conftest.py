@@ -35,7 +35,7 @@ dask.config.refresh()
 # A shell's background job ignores Ctrl-C, and so would the programs that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-_SLOW_FOLDERS = {"cli", "cluster", "dashboard", "flows", "lab"}
+_SLOW_FOLDERS = {"cli", "cluster", "dashboard", "flows", "lab", "memory"}
 # These start first and in this order, so that neither process ends the run with a long file alone.
 _LONGEST_FILES = (
     "flows/test_stack.py",

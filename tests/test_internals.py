@@ -1,6 +1,7 @@
 """Each private name of another library that we use still means what we take it to."""
 
 import json
+import threading
 
 import dask.array
 import distributed
@@ -101,3 +102,23 @@ def test_an_adaptive_clusters_maximum_is_found():
         assert internals.adaptive_maximum(cluster) == 0
         cluster.adapt(maximum=5)
         assert internals.adaptive_maximum(cluster) == 5
+
+
+def test_a_future_ends_without_being_fetched(client):
+    future = client.submit(threading.Lock, pure=False)  # which could not be pickled
+    client.sync(internals.ended, future)
+    assert future.status == "finished"
+
+
+def test_a_fetch_under_way_is_seen(workers, client):
+    (holder, its), (fetcher, _), *_ = workers.members().items()
+    value = client.submit(np.ones, 10, workers=holder, pure=False)
+    eventually(value.done)
+
+    def in_flight(dask_worker):
+        return internals.keys_in_flight(dask_worker, holder)
+
+    with workers.frozen(its.name):
+        task = client.submit(np.sum, value, workers=fetcher)
+        eventually(lambda: client.run(in_flight, workers=[fetcher])[fetcher] == [value.key])
+    assert task.result() == 10

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,15 +12,14 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, Task
 from distributed import Client, KilledWorker
-from distributed.comm import get_address_host
 
 from hcmm_dask import internals
-from hcmm_dask.cluster.probes import probe, workers_with_package
-from hcmm_dask.cluster.wrapping import wrapped_call
+from hcmm_dask.cluster.probes import workers_with_package
+from hcmm_dask.cluster.sharing import require_seen
 from hcmm_dask.errors import ClusterError, HcmmError, InputError
 from hcmm_dask.operands.arrays import Inputs
 from hcmm_dask.operands.temporary.copies import CHUNK_BYTES, Copy
-from hcmm_dask.operands.temporary.scratch import PROBE_FILE, put, sharing_advice
+from hcmm_dask.operands.temporary.scratch import put
 from hcmm_dask.sources import raw
 from hcmm_dask.storage.credentials import redact
 from hcmm_dask.storage.locations import Location
@@ -31,37 +29,19 @@ _GRAPH_BYTES = 2**20  # a tenth of the size at which Dask warns of a large graph
 
 
 def store_copies(inputs: Inputs, client: Client, timeout: float) -> None:
-    """Check that scratch has room and that workers see it, and write every planned copy."""
+    """Write the copies of the arrays that go through scratch, if it has room and workers see it."""
     scratch = inputs.scratch
-    if inputs.unwritten:
+    copies = [copy for array in inputs.arrays if not array.in_memory for copy in array.copies]
+    if copies:
         scratch.create()
-        scratch.require_space(sum(copy.nbytes for copy, _ in inputs.unwritten))
-    if scratch.created:
-        _require_seen(scratch.folder, client, timeout)
-    for copy, values in inputs.unwritten:
+        scratch.require_space(sum(copy.nbytes for copy, _ in copies))
+        require_seen(scratch, client, timeout)
+    for copy, values in copies:
         copy.create()
         if isinstance(values, dask.array.Array):
             _compute_into(copy, values, client, timeout)
         else:
             copy.fill_from(values)
-
-
-def _require_seen(folder: Location, client: Client, timeout: float) -> None:
-    """Raise if no worker sees the folder. One on each host is asked, at the cost of no import."""
-    call = wrapped_call(_look, folder) if folder.remote else (os.stat, folder.path(PROBE_FILE))
-    errors = probe(client, timeout, call, get_address_host)
-    # The job passes over workers that fail, so long as one is left.
-    if errors and all(errors.values()):
-        blind = (at for at, error in errors.items() if not isinstance(error, ImportError))
-        if address := next(blind, None):
-            raise InputError(
-                f"the worker at {address} cannot see {folder.name}; {sharing_advice()}"
-            )
-
-
-def _look(folder: Location) -> None:
-    if folder.read(PROBE_FILE) is None:
-        raise FileNotFoundError(folder.name)
 
 
 def _compute_into(copy: Copy, array: dask.array.Array, client: Client, timeout: float) -> None:

@@ -1,20 +1,21 @@
-"""Asking every worker a question before a job, without waiting for a frozen one."""
+"""Asking about a cluster before a job and after it, without waiting for a frozen worker."""
 
 from __future__ import annotations
 
 import time
 import uuid
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from typing import Any
 
 from distributed import Client
 
 from hcmm_dask.cluster.annotations import unannotated
-from hcmm_dask.cluster.roster import current_workers
+from hcmm_dask.cluster.roster import current_workers, scheduler_of
 from hcmm_dask.cluster.wrapping import wrapped_call
 from hcmm_dask.errors import ClusterError
 
-_POLL_SECONDS = 0.002
+_POLL_SECONDS, _RELEASE_SECONDS = 0.002, 1.0
 _FIRST_ANSWER_SECONDS, _LATER_ANSWER_SECONDS = 10.0, 1.0
 
 
@@ -23,8 +24,8 @@ def probe(
 ) -> dict[str, BaseException | None]:
     """Run `call`, a function and its arguments, on each worker and return what it raised there.
 
-    None stands for success, or for no answer. Workers whose addresses `alike` maps to the same
-    value need only one success between them.
+    None stands for success, and a worker that gave no answer is left out. Workers whose addresses
+    `alike` maps to the same value need only one success between them.
     """
     workers = current_workers(client, timeout)
     with unannotated():
@@ -45,6 +46,7 @@ def probe(
         return {
             address: future.exception() if future.status == "error" else None
             for address, future in asked.items()
+            if future.status in ("error", "finished")
         }
     finally:
         for future in asked.values():
@@ -54,12 +56,28 @@ def probe(
 def workers_with_package(client: Client, timeout: float) -> list[str] | None:
     """Return the addresses of the workers that can import this package, or None if all can."""
     errors = probe(client, timeout, wrapped_call(_nothing))
-    able = [address for address, error in errors.items() if error is None]
-    if not able and errors:
+    unable = {address for address, error in errors.items() if error is not None}
+    able = [address for address in current_workers(client, timeout) if address not in unable]
+    if unable and not able:
         raise ClusterError(
-            f"no worker can import hcmm-dask ({next(iter(errors.values()))}); install it on them"
+            f"no worker can import hcmm-dask ({errors[min(unable)]}); install it on them"
         )
-    return able if len(able) < len(errors) else None
+    return able if unable else None
+
+
+def await_release(client: Client, keys: list[str]) -> None:
+    """Wait a moment for the scheduler to hear that these keys were released.
+
+    Releases travel in batches, and the cluster should be clean when the user's call returns.
+    """
+    deadline = time.monotonic() + _RELEASE_SECONDS
+    with suppress(OSError, RuntimeError, ClusterError):  # the scheduler may be gone
+        while keys and time.monotonic() < deadline:
+            ask = scheduler_of(client).get_task_status
+            states = client.sync(ask, keys=keys, callback_timeout=_RELEASE_SECONDS)
+            # Dask remembers a released task while it may need it to compute a result again.
+            if keys := [key for key in keys if states[key] not in (None, "released")]:
+                time.sleep(_POLL_SECONDS)
 
 
 def _nothing() -> None:

@@ -38,6 +38,8 @@ class WorkerInfo:
     """When that was, by the scheduler's clock."""
     silent: bool = False
     """Whether it has missed several heartbeats that other workers have sent."""
+    is_fetching: bool = False
+    """Whether it was waiting for values from another worker, at its last heartbeat."""
 
     @property
     def is_full(self) -> bool:
@@ -51,6 +53,8 @@ class Roster:
     running: dict[str, WorkerInfo] = field(default_factory=dict)
     paused: dict[str, WorkerInfo] = field(default_factory=dict)
     """Dask pauses a worker that is short of memory, and it then starts no task."""
+    silences: dict[str, float] = field(default_factory=dict)
+    """The seconds since each silent worker's last heartbeat, whether the job may use it or not."""
 
     @property
     def is_paused(self) -> bool:
@@ -81,11 +85,14 @@ async def fetch_roster(client: Client, annotations: Annotations) -> Roster:
                 found[address]["metrics"].get("memory", 0),
                 found[address]["last_seen"],
                 found[address]["last_seen"] < silent_before,
+                found[address]["metrics"].get("transfer", {}).get("incoming_count", 0) > 0,
             )
             for address, threads in annotations.threads(found).items()
         }
 
-    return Roster(with_status("running"), with_status("paused"))
+    heard = {address: one["last_seen"] for address, one in workers.items()}
+    silences = {address: latest - time for address, time in heard.items() if time < silent_before}
+    return Roster(with_status("running"), with_status("paused"), silences)
 
 
 def current_roster(
@@ -149,8 +156,11 @@ def out_of_memory(workers: Collection[WorkerInfo]) -> str:
     )
 
 
-def resources_of(members: Collection[WorkerInfo], expected: int = 0) -> Resources:
-    """Sum up the workers for the planner. Those still `expected` are taken to be like the rest."""
+def resources_of(members: Collection[WorkerInfo], expected: int = 0, kept: int = 0) -> Resources:
+    """Sum up the workers for the planner, as they will be with `kept` more bytes between them.
+
+    Those that are still `expected` are taken to be like the rest.
+    """
     count, lanes = max(len(members), expected), sum(member.threads for member in members)
     roomy = [member for member in members if not member.is_full] or members
     return Resources(
@@ -158,6 +168,7 @@ def resources_of(members: Collection[WorkerInfo], expected: int = 0) -> Resource
         lanes=lanes * count // len(members),
         threads=max(member.threads for member in members),
         memory_per_lane=min(
-            lane_budget(member.memory_limit, member.threads, member.memory_used) for member in roomy
+            lane_budget(member.memory_limit, member.threads, member.memory_used + kept // count)
+            for member in roomy
         ),
     )

@@ -11,7 +11,7 @@ from typing import Any
 from distributed import Client
 
 from hcmm_dask.cluster.annotations import Annotations
-from hcmm_dask.cluster.connection import connected
+from hcmm_dask.cluster.connection import connected, default_cluster
 from hcmm_dask.cluster.demand import seconds_per_thread
 from hcmm_dask.cluster.roster import (
     MEMORY_SECONDS,
@@ -26,13 +26,20 @@ from hcmm_dask.operands.request import Request
 from hcmm_dask.options import Options
 from hcmm_dask.planning.costs import arithmetic_seconds
 from hcmm_dask.planning.planner import ExecutionPlan, make_plan
-from hcmm_dask.planning.problem import FIXED_SCHEMES, Destination, Problem, Resources
+from hcmm_dask.planning.problem import (
+    FIXED_SCHEMES,
+    IDLE_WORKER_BYTES,
+    Destination,
+    Problem,
+    Resources,
+)
 from hcmm_dask.planning.rates import Rates
 from hcmm_dask.report.history import load_history
 from hcmm_dask.report.report import Report
 from hcmm_dask.worker.context import TaskContext
 
 _COMPANY_OF_A_LONE_WORKER = 4
+_MOST_WORKERS_TO_COUNT_ON = 1000
 
 
 class Session:
@@ -42,6 +49,8 @@ class Session:
         """`context` makes each task's `TaskContext`, on its worker."""
         self.client, self.context = client, context
         self.rates, self.annotations = Rates(), Annotations.current()
+        self.is_borrowed = True
+        """Whether the client is the caller's own, which outlives the session."""
         self.workers: dict[str, WorkerInfo] = {}
         """The running workers by address, as `resources` last found them."""
         self.slowness: dict[str, float] = {}
@@ -57,7 +66,9 @@ class Session:
             yield client
         else:
             with connected(client, workers, small) as own:
-                yield cls(own)
+                session = cls(own)
+                session.is_borrowed = own is client or (client is None and own is default_cluster())
+                yield session
 
     @property
     def most_workers(self) -> float:
@@ -70,12 +81,23 @@ class Session:
         self.workers = wait_for_workers(self.client, timeout, self.annotations)
         return resources_of(self.workers.values())
 
-    def plan(self, request: Request, destination: Destination) -> ExecutionPlan:
-        """Plan a product for the workers that are there or expected, once one has free memory."""
+    def plan(self, request: Request, destination: Destination, kept: int = 0) -> ExecutionPlan:
+        """Plan a product for the workers that are there or expected, once one has free memory.
+
+        Their tiles leave room for `kept` bytes, which they are about to take on between them.
+        """
         problem = replace(request.problem, destination=destination, rates=self.rates)
         self._require_room(request.options.timeout)
-        resources = resources_of(self.workers.values(), self._expected(problem, request.options))
+        expected = self._expected(problem, request.options)
+        resources = resources_of(self.workers.values(), expected, kept)
         return make_plan(problem, resources, request.strategy)
+
+    def counted_on(self, options: Options) -> list[WorkerInfo]:
+        """List the workers as they are now, and idle ones for those that the cluster may add."""
+        self.resources(options.timeout)
+        present, most = list(self.workers.values()), max(self.announced(options), self.most_workers)
+        coming = int(min(most, _MOST_WORKERS_TO_COUNT_ON)) - len(present)
+        return present + [replace(present[0], memory_used=IDLE_WORKER_BYTES)] * coming
 
     def await_profile(self, plan: ExecutionPlan, options: Options) -> None:
         """Under a fixed scheme, wait for the workers that its user has planned on."""

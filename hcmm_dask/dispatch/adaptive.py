@@ -13,10 +13,11 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Collection, Iterator, Mapping
 
 from hcmm_dask.coding.codes import Code, Share
+from hcmm_dask.dispatch.homes import Homes
 from hcmm_dask.dispatch.layer_state import IsAccurate
 from hcmm_dask.dispatch.layers import LayeredPolicy
 from hcmm_dask.dispatch.messages import Decode, Multiply, Work
-from hcmm_dask.dispatch.policy import Estimate, FollowUp, Offer
+from hcmm_dask.dispatch.policy import Estimate, FollowUp, Locality, Offer
 from hcmm_dask.dispatch.tally import Tally
 from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.tiling import Tiling
@@ -27,8 +28,8 @@ PanelKey = tuple[int, range]
 class _Waiting:
     """The shares that nobody has. Large ones go first, then those of a worker's panel or part."""
 
-    def __init__(self, tiling: Tiling, estimate: Estimate) -> None:
-        self._tiling, self._estimate = tiling, estimate
+    def __init__(self, tiling: Tiling, estimate: Estimate, homes: Homes | None) -> None:
+        self._tiling, self._estimate, self._homes = tiling, estimate, homes
         self.shares: Tally[Multiply] = Tally()
         self._ranks = sorted({layer.rank for layer in tiling.layers})
         self._in_order: defaultdict[int, deque[Multiply]] = defaultdict(deque)
@@ -40,21 +41,33 @@ class _Waiting:
         """A share that is added `again` goes last in its rank: its late worker may yet deliver."""
         rank = self._tiling.layers[work.share.layer].rank
         self.shares.add(work, self._estimate(work).total)
+        if self._homes:
+            self._homes.add(work, again=again)
+            return
         self._in_order[rank].append(work)
         if not again and not self._tiling.gathered:
             panel = self._panel(work)
             self._by_panel[rank, panel].append(work)
             self._by_part[rank, panel[0]].append(work)
 
+    def discard(self, work: Multiply) -> None:
+        self.shares.discard(work)
+        if self._homes:
+            self._homes.discard(work)
+
     def take(self, offer: Offer) -> Multiply | None:
+        work = self._homes.take(offer) if self._homes else self._next(offer)
+        if work is not None:
+            self.discard(work)
+            self._held[offer.worker] = self._panel(work)
+        return work
+
+    def _next(self, offer: Offer) -> Multiply | None:
         for queue in self._queues(offer.worker):
             while queue and queue[0] not in self.shares:
                 queue.popleft()
             if queue and offer.suits(queue[0]):
-                work = queue.popleft()
-                self.shares.discard(work)
-                self._held[offer.worker] = self._panel(work)
-                return work
+                return queue.popleft()
             if queue and offer.ahead:  # the small shares are for evening out the end
                 break
         return None
@@ -95,6 +108,9 @@ class _WithoutBackup:
     def discard(self, work: Multiply) -> None:
         self._ends.pop(work, None)
 
+    def expected_end(self, work: Multiply) -> float:
+        return self._ends[work]
+
     def most_urgent(self, offer: Offer) -> Multiply | None:
         earliest = self._first(self._earliest, offer)
         if earliest is None or self._ends[earliest] < offer.now:
@@ -128,10 +144,13 @@ class AdaptivePolicy(LayeredPolicy):
         *,
         estimate: Estimate,
         parity_limit: int,
+        locality: Locality | None = None,
     ) -> None:
         super().__init__(tiling, code, is_accurate, resumed)
         self._estimate, self._parity_limit = estimate, parity_limit
-        self._waiting, self._without_backup = _Waiting(tiling, estimate), _WithoutBackup()
+        self.locality, self._homes = locality, Homes(locality, estimate) if locality else None
+        self._waiting = _Waiting(tiling, estimate, self._homes)
+        self._without_backup = _WithoutBackup()
         self._backed_up: set[Multiply] = set()
         self._extra_shares: Counter[int] = Counter()
         self._lanes: dict[str, int] = {}
@@ -170,7 +189,7 @@ class AdaptivePolicy(LayeredPolicy):
 
     def spare(self, offer: Offer) -> Multiply | None:
         work = None if self._waiting.shares else self._without_backup.most_urgent(offer)
-        if work is None or not offer.suits(work):
+        if work is None or not offer.suits(work) or not self._is_worth_moving(work, offer):
             return None
         coded = self.tiling.gathered or self._parity_pays(work)
         self._without_backup.discard(work)
@@ -181,7 +200,7 @@ class AdaptivePolicy(LayeredPolicy):
         follow_up = super().finished(work)
         for settled in (work, *follow_up.obsolete):
             if isinstance(settled, Multiply):
-                self._waiting.shares.discard(settled)
+                self._waiting.discard(settled)
                 self._without_backup.discard(settled)
                 self._backed_up.discard(settled)
         if isinstance(work, Multiply) and self.tiling.gathered:
@@ -194,6 +213,16 @@ class AdaptivePolicy(LayeredPolicy):
         self._without_backup.discard(work)
         if work.share.plain or self.tiling.gathered:
             self._waiting.add(work, again=True)
+
+    def _is_worth_moving(self, work: Multiply, offer: Offer) -> bool:
+        """Say whether a backup should fetch operands, which takes time from whoever sends them.
+
+        It should if it is expected to win, or once the share is overdue by as long as it takes.
+        """
+        if self._homes is None:
+            return True
+        seconds = self._homes.done_away_from_home(offer, work) - offer.now
+        return abs(self._without_backup.expected_end(work) - offer.now) > seconds
 
     def _parity_pays(self, copy: Multiply) -> bool:
         """Say whether a parity share is expected to complete the layer sooner than a copy.

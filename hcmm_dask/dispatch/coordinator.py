@@ -29,16 +29,19 @@ from hcmm_dask.dispatch.messages import (
     Ping,
     Start,
     Stop,
+    Stranded,
     Work,
 )
 from hcmm_dask.dispatch.policy import Estimate, Offer, Policy
 from hcmm_dask.dispatch.shared_queue import WAIT_FOR_AN_AUDITOR, PendingAudit, SharedQueue
 from hcmm_dask.dispatch.tally import Tally
 from hcmm_dask.dispatch.workers import Attempt, Pool, Worker, WorkerStatus
+from hcmm_dask.planning.costs import Cost
 
 _FIRST_REST, _LONGEST_REST = 0.2, 30.0
 # A worker up to this much slower than the typical one still beats waiting for a faster one.
 _ACCEPTABLE_SLOWNESS = 1.4
+_SHORTEST_TASK = 4e-3  # seconds; answers that arrive together would otherwise show no time
 _JITTER = 0.1  # seconds by which a healthy worker may lose a race
 
 
@@ -48,7 +51,7 @@ class Coordinator:
     def __init__(self, policy: Policy, estimate: Estimate, *, audit: bool = False) -> None:
         self.policy, self.pool = policy, Pool()
         self._estimate, self._audit = estimate, audit
-        self._queue = SharedQueue(self.pool, estimate)
+        self._queue = SharedQueue(self.pool, estimate, policy.locality)
         self._attempts: dict[int, Attempt] = {}
         self._by_work: defaultdict[Work, dict[int, Attempt]] = defaultdict(dict)
         self._on_time: Tally[int] = Tally()
@@ -96,6 +99,9 @@ class Coordinator:
                 attempt = self._attempts[event.attempt]
                 concerned = [attempt.worker]
                 self._answered(attempt, event)
+            case Stranded() if event.attempt in self._attempts:
+                concerned = [self._attempts[event.attempt].worker]
+                self._stranded(self._attempts[event.attempt], event.suspects)
         concerned += self._ring_alarms()
         review = self.policy.review()
         for work in review.withdrawn:
@@ -141,8 +147,9 @@ class Coordinator:
             return
         worker.last_success, worker.failures_in_a_row = self._now, 0
         if isinstance(attempt.work, Multiply) and attempt.cost:
-            self._learn_pace(worker, event.spent.total / attempt.cost)
-            self.policy.measured(attempt.work, event.spent)
+            spent = event.spent or Cost(compute=max(self._now - attempt.started, _SHORTEST_TASK))
+            self._learn_pace(worker, spent.total / attempt.cost)
+            self.policy.measured(attempt.work, spent)
         if isinstance(attempt.work, Audit):
             self._forget(attempt)
             self._judge(attempt.work, worker, event.passed)
@@ -182,6 +189,17 @@ class Coordinator:
             self._instructions.append(GiveUp(event.reason, blames_data=True))
         self._forget(attempt)
         self._offer_again(attempt.work)
+
+    def _stranded(self, attempt: Attempt, suspects: tuple[str, ...]) -> None:
+        """Offer the work again, excuse its worker, and have idle suspects show a sign of life."""
+        self._stop(attempt)
+        self._times_late.pop(attempt.work, None)
+        self._offer_again(attempt.work)
+        if attempt.worker.status is WorkerStatus.LATE:
+            self._set_status(attempt.worker, WorkerStatus.READY)
+        for name in self.pool.present.intersection(suspects):
+            if not self.pool.workers[name].running:
+                self._assign(self.pool.workers[name], Ping())
 
     def _rest(self, worker: Worker) -> None:
         self._set_status(worker, WorkerStatus.RESTING)
@@ -329,7 +347,7 @@ class Coordinator:
                 continue
             declined.append(worker)
             # What a faster worker declines a slower one would too, unless it was its own work.
-            if not self._queue.waiting and not worker.running:
+            if not (self._queue.waiting or worker.running or self.policy.locality):
                 break
         for worker in declined:
             self.pool.note_if_idle(worker)
@@ -343,7 +361,8 @@ class Coordinator:
 
     def _give(self, worker: Worker, *, ahead: bool) -> bool:
         suits, is_own = partial(self._suits, worker, ahead), partial(self._is_own, worker)
-        offer = Offer(worker.name, self._now, suits, ahead, is_own)
+        done_at = partial(self.pool.done_at, self._now)
+        offer = Offer(worker.name, self._now, suits, ahead, is_own, done_at)
         if work := self._queue.take(offer) or self.policy.needed(offer):
             self._assign(worker, work)
         elif work := None if ahead else self.policy.spare(offer):

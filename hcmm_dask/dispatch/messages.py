@@ -108,8 +108,8 @@ class Finished:
     """An attempt has delivered its result."""
 
     attempt: int
-    spent: Cost
-    """The seconds that it really took."""
+    spent: Cost | None
+    """The seconds that it really took, if its worker has said so."""
     passed: bool = True
     """Whether an audit found the work right."""
 
@@ -128,11 +128,20 @@ class Failed:
 
 
 @dataclass(frozen=True, slots=True)
+class Stranded:
+    """An attempt waits for data that will not come, through no fault of its own worker."""
+
+    attempt: int
+    suspects: tuple[str, ...] = ()
+    """The workers that had the data, and seem to be frozen."""
+
+
+@dataclass(frozen=True, slots=True)
 class Tick:
     """Time has passed."""
 
 
-Event = Joined | Left | Finished | Failed | Tick
+Event = Joined | Left | Finished | Failed | Stranded | Tick
 
 
 @dataclass(frozen=True, slots=True)

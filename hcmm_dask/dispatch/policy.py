@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import Protocol
 
 from hcmm_dask.dispatch.messages import Multiply, Work
 from hcmm_dask.planning.costs import Cost
@@ -36,6 +37,18 @@ class Offer:
     """Whether the work would wait behind what the thread is doing."""
     is_own: Callable[[Work], bool] = lambda work: False
     """Whether another of its worker's threads is at the work, so that it would protect nothing."""
+    done_at: Callable[[str, float], float] = lambda worker, cost: 0.0
+    """When a worker would be through with what it has, and with more work of this cost."""
+
+
+class Locality(Protocol):
+    """Says where the data of some work is, for a job whose operands are in the workers' memory."""
+
+    def home(self, work: Work) -> str | None:
+        """Name the worker that has most of the data, if one does."""
+
+    def moving(self, worker: str, work: Work) -> float:
+        """Estimate the cost of bringing to a worker what it lacks for the work."""
 
 
 @dataclass
@@ -68,6 +81,8 @@ class Policy:
     pinned = False
     """Whether each work is for one worker. The policy then deals with failures itself, and is
     offered only the threads of workers that answered or that its `review` names."""
+    locality: Locality | None = None
+    """If this is None, all work costs the same on any worker."""
     threads_wanted = 0
     """The threads that an adaptive cluster should provide, or 0 to go by the waiting work."""
     now = 0.0
@@ -128,8 +143,8 @@ class Policy:
 class TaskListPolicy(Policy):
     """The policy for a list of independent tasks, which any worker may do."""
 
-    def __init__(self, work_to_do: Iterable[Work]) -> None:
-        self._remaining = dict.fromkeys(work_to_do)
+    def __init__(self, work_to_do: Iterable[Work], locality: Locality | None = None) -> None:
+        self._remaining, self.locality = dict.fromkeys(work_to_do), locality
 
     @property
     def done(self) -> bool:

@@ -7,17 +7,23 @@ from collections.abc import Collection, Mapping
 from hcmm_dask.dispatch.adaptive import AdaptivePolicy
 from hcmm_dask.dispatch.fixed import FixedPolicy
 from hcmm_dask.dispatch.layers import LayeredPolicy
-from hcmm_dask.dispatch.policy import Estimate
+from hcmm_dask.dispatch.policy import Estimate, Locality
 from hcmm_dask.planning.planner import ExecutionPlan
 from hcmm_dask.planning.problem import FIXED_SCHEMES
 
 
 def policy_for(
-    plan: ExecutionPlan, estimate: Estimate, resumed: Mapping[int, Collection[int]]
+    plan: ExecutionPlan,
+    estimate: Estimate,
+    resumed: Mapping[int, Collection[int]],
+    locality: Locality | None = None,
 ) -> LayeredPolicy:
     """Make the policy of a plan. `resumed` gives the finished tiles of each layer that has any."""
     common = plan.tiling, plan.code, plan.is_accurate, resumed
     if plan.scheme in FIXED_SCHEMES:
         seats = plan.resources.lanes
         return FixedPolicy(*common, seats=seats, shares_per_seat=plan.shares_per_lane)
-    return AdaptivePolicy(*common, estimate=estimate, parity_limit=plan.parity_limit)
+    locality = None if plan.tiling.gathered else locality  # whose layers have to go in order
+    return AdaptivePolicy(
+        *common, estimate=estimate, parity_limit=plan.parity_limit, locality=locality
+    )

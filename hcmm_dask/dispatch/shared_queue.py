@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 from hcmm_dask.dispatch.messages import Audit, Failed, Work
-from hcmm_dask.dispatch.policy import Estimate, Offer
+from hcmm_dask.dispatch.policy import Estimate, Locality, Offer
 from hcmm_dask.dispatch.tally import Tally
 from hcmm_dask.dispatch.workers import Attempt, Pool, Worker
 
 WAIT_FOR_AN_AUDITOR = 10.0
 """The seconds for which all others must be silent before a worker audits its own results."""
 _WITNESSES = 3  # workers whose failure at the same work shows that the work is at fault
+_LOOKING_AHEAD = 256  # so far down the queue a worker looks for work whose data it has
 _CHANCES = 2  # for each worker, since a fault may pass
 
 
@@ -34,8 +36,8 @@ class PendingAudit:
 class SharedQueue:
     """The work that waits for any worker, and who has failed at each piece of it."""
 
-    def __init__(self, pool: Pool, estimate: Estimate) -> None:
-        self._pool, self._estimate = pool, estimate
+    def __init__(self, pool: Pool, estimate: Estimate, locality: Locality | None = None) -> None:
+        self._pool, self._estimate, self._locality = pool, estimate, locality
         self.waiting: Tally[Work] = Tally()
         self._failures: defaultdict[Work, _Failures] = defaultdict(_Failures)
         self.audits: dict[int, PendingAudit] = {}
@@ -50,7 +52,12 @@ class SharedQueue:
 
     def take(self, offer: Offer) -> Work | None:
         worker = self._pool.workers[offer.worker]
-        work = next((one for one in self.waiting if self.allows(worker, one, offer.now)), None)
+        allowed = (one for one in self.waiting if self.allows(worker, one, offer.now))
+        if (locality := self._locality) is not None:
+            first = itertools.islice(allowed, _LOOKING_AHEAD)
+            work = min(first, key=lambda one: locality.home(one) != offer.worker, default=None)
+        else:
+            work = next(allowed, None)
         if work is None or not offer.suits(work):
             return None
         self.waiting.discard(work)

@@ -28,5 +28,8 @@ class Tally(Collection[T]):
     def __iter__(self) -> Iterator[T]:
         return iter(self._costs)
 
+    def __reversed__(self) -> Iterator[T]:
+        return reversed(self._costs)
+
     def __len__(self) -> int:
         return len(self._costs)

@@ -102,12 +102,30 @@ class Pool:
             worker.failures, worker.failures_in_a_row = worker.failures - count, 0
             worker.cause = worker.cause if worker.failures else None
 
+    @property
+    def distrusted(self) -> list[str]:
+        return [name for name, one in self.workers.items() if one.status is WorkerStatus.DISTRUSTED]
+
     def pace(self, worker: Worker) -> float:
         return worker.slowness * self.typical_pace if worker.pace is None else worker.pace
 
     def seconds_for(self, cost: float) -> float:
         """Return how long the ready workers together need for this much work."""
         return cost * self.typical_pace / max(self.ready_lanes, 1)
+
+    def done_at(self, now: float, name: str, cost: float) -> float:
+        """Return when a worker would be through with its attempts and so much more work.
+
+        That is never, for one that is not ready. One that is overdue is at least as slow as that.
+        """
+        worker = self.workers.get(name)
+        if worker is None or worker.status is not WorkerStatus.READY:
+            return math.inf
+        running = [one for one in worker.running.values() if one.cost]
+        pace = max([self.pace(worker), *((now - one.started) / one.cost for one in running)])
+        busy = sum(one.started + one.cost * pace - now for one in running)
+        waiting = sum(one.cost for one in worker.queued.values()) + cost
+        return now + (busy + waiting * pace) / worker.threads
 
     def set_status(self, worker: Worker, status: WorkerStatus) -> None:
         self._count(worker, -1)

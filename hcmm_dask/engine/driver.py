@@ -3,29 +3,31 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Mapping
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
-from distributed import Client
+from distributed import Client, Future
 
 from hcmm_dask.cluster.demand import Demand, seconds_per_thread
-from hcmm_dask.cluster.roster import Roster, WorkerInfo, scheduler_of
+from hcmm_dask.cluster.probes import await_release
+from hcmm_dask.cluster.roster import Roster, WorkerInfo
 from hcmm_dask.dispatch import messages
 from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.messages import Audit, Ping, Start, Work
+from hcmm_dask.dispatch.workers import Pool
 from hcmm_dask.engine.graph import Graph
 from hcmm_dask.engine.inbox import Answer, Inbox, News
 from hcmm_dask.engine.watchdog import Watchdog
 from hcmm_dask.errors import ClusterError, CorruptDataError, HcmmError, InputError, same_call
+from hcmm_dask.memory.values import Value
+from hcmm_dask.memory.waiting import complaint_of_lost_data
 from hcmm_dask.output.pieces import DiskFullError
 from hcmm_dask.report.recorder import Recorder
 from hcmm_dask.worker.specs import Failure, TaskResult
 
 _LONGEST_WAIT = 0.25
 _PING_SECONDS = 0.2
-_RELEASE_SECONDS = 1.0
 _DEMAND_SECONDS, _FIRST_GROWTH = 1.0, 16
 
 
@@ -39,11 +41,22 @@ class Sink(Protocol):
         """Take in a result that the coordinator has decided to count."""
 
 
+@dataclass(kw_only=True)
+class StayingResult(TaskResult):
+    """The result of a task whose pieces stay in its worker's memory."""
+
+    value: Value
+
+
 @dataclass
 class _Submitted:
     start: Start
-    key: str
     time: float
+    key: str = ""
+    uses: Mapping[Value, Future[Any]] = field(default_factory=dict)
+    """Each value that it waits for, with the future that the value had at the time."""
+    peers: Collection[str] = ()
+    value: Value | None = None
     result: TaskResult | None = None
     arrived: float = 0.0
 
@@ -80,11 +93,7 @@ class Driver:
     def close(self) -> None:
         """Release everything, and wait a moment for the scheduler to have heard."""
         self.release()
-        # Releases travel in batches, and the cluster should be clean when the user's call returns.
-        deadline = time.monotonic() + _RELEASE_SECONDS
-        with suppress(OSError, RuntimeError, ClusterError):  # the scheduler may be gone
-            while time.monotonic() < deadline and any(self._states(self._released_keys).values()):
-                time.sleep(0.002)
+        await_release(self._client, self._released_keys)
 
     @property
     def now(self) -> float:
@@ -100,6 +109,7 @@ class Driver:
         self._released_keys += [*self._graph.workspace_keys, *self._by_key, *self._demand.keys]
         self._demand.close()
         self._by_key.clear()
+        self._tasks.clear()
         self._inbox.close()
         self._graph.close()
 
@@ -116,27 +126,29 @@ class Driver:
         while not coordinator.done:
             self._require_scheduler()
             if complaint := self.watchdog.complaint(self.now, coordinator.pool, self.last_error):
-                on_stall(complaint)
+                on_stall(complaint_of_lost_data(self._graph.values) or complaint)
             self._show_backlog(coordinator)
             observe()
             alarm = coordinator.next_alarm
             wait = _LONGEST_WAIT if alarm is None else min(max(alarm - self.now, 0), _LONGEST_WAIT)
-            self._tell(coordinator, sink, self._events(self._inbox.get(wait)))
+            self._tell(coordinator, sink, self._events(self._inbox.get(wait), coordinator.pool))
         self._await_pings(coordinator, sink)
         self.recorder.round_ended(coordinator.pool)
+        self._trust(coordinator.pool)
         for attempt in list(self._tasks):
             self._inbox.release(self._pop(attempt).key)
 
     # From news to events
 
-    def _events(self, news: News | None) -> list[messages.Event]:
+    def _events(self, news: News | None, pool: Pool) -> list[messages.Event]:
         if callable(news):
             news()
             return []
         if isinstance(news, Roster):
             self.watchdog.see(news, self.now)
             before, self.running = self.running, news.running
-            return self._membership_events(before, news.running)
+            self._trust(pool)
+            return [*self._stranded(news), *self._membership_events(before, news.running)]
         if news is None or news.key not in self._by_key:
             return []
         attempt = self._by_key.pop(news.key)
@@ -144,11 +156,36 @@ class Driver:
             return [self._failed(self._pop(attempt), news.outcome)]
         submitted = self._tasks[attempt]
         submitted.result, submitted.arrived = news.outcome, self.now
+        if (value := submitted.value) is not None:
+            submitted.result = StayingResult(value=self._graph.values.watch(value))
         if isinstance(submitted.start.work, Ping | Audit):
             self._record_kept(self._pop(attempt))
         if not isinstance(submitted.start.work, Ping):
             self.watchdog.reset(self.now)
-        return [messages.Finished(attempt, news.outcome.spent, news.outcome.passed)]
+        spent = None if value else news.outcome.spent
+        return [messages.Finished(attempt, spent, news.outcome.passed)]
+
+    def _trust(self, pool: Pool) -> None:
+        values = self._graph.values
+        values.trusted = set(filter(self._graph.has_opened, pool.present))
+        values.distrusted = {*values.distrusted, *pool.distrusted}
+
+    def _stranded(self, roster: Roster) -> list[messages.Event]:
+        """Have stranded values replaced, and name the attempts that would wait for the old ones."""
+        values, unfinished = self._graph.values, self._graph.values.trouble.unfinished
+        values.review(roster)
+        if values.trouble.unfinished != unfinished:  # Dask is computing replacements
+            self.watchdog.reset(self.now)
+        sound, suspects = roster.running.keys() - values.silent, tuple(sorted(values.silent))
+        events: list[messages.Event] = []
+        for attempt in reversed(self._by_key.values()):  # so that none begins when another stops
+            submitted = self._tasks[attempt]
+            is_outdated = any(value.future is not old for value, old in submitted.uses.items())
+            if submitted.start.worker in sound and (is_outdated or set(submitted.peers) - sound):
+                events.append(messages.Stranded(attempt, suspects))
+        if events:
+            values.hang_up()
+        return events
 
     def _membership_events(
         self, before: Mapping[str, WorkerInfo], after: Mapping[str, WorkerInfo]
@@ -167,6 +204,8 @@ class Driver:
         return [*map(messages.Left, gone), *([messages.Joined(newcomers)] if new else [])]
 
     def _failed(self, submitted: _Submitted, failure: Failure) -> messages.Failed:
+        submitted.value = None  # or an error's traceback would keep the task on the scheduler
+        failure = self._graph.failure_of(submitted.uses) or failure
         error = failure.error
         if isinstance(error, InputError | DiskFullError):
             raise error
@@ -192,8 +231,9 @@ class Driver:
                 wanted = not coordinator.done or coordinator.pool.workers[worker].in_doubt
                 # Where several workers left together, the coordinator hears of one at a time.
                 wanted &= worker in self.running
-                key = self._submit(instruction, sink.spec(work, audited)) if wanted else ""
-                self._tasks[attempt] = _Submitted(instruction, key, self.now)
+                self._tasks[attempt] = _Submitted(instruction, self.now)
+                if wanted:
+                    self._submit(self._tasks[attempt], sink.spec(work, audited))
             case messages.Stop(attempt=attempt, started=started):
                 submitted = self._pop(attempt)
                 self._inbox.release(submitted.key)
@@ -210,12 +250,16 @@ class Driver:
                     raise self.last_error
                 raise ClusterError(f"{reason}; run {same_call()} on other workers to resume")
 
-    def _submit(self, start: Start, spec: object) -> str:
+    def _submit(self, submitted: _Submitted, spec: object) -> None:
         self._require_scheduler()
-        future = self._graph.submit(start.worker, spec)
-        self._inbox.watch(future)
-        self._by_key[str(future.key)] = start.attempt
-        return str(future.key)
+        start = submitted.start
+        future, uses, submitted.peers, stays = self._graph.submit(start.worker, spec)
+        submitted.uses = {value: value.future for value in uses}
+        if stays:  # a future of its own, since the inbox releases the one that it watches
+            submitted.value = Value(Future(future.key, self._client), workers={start.worker})
+        submitted.key = str(future.key)
+        self._inbox.watch(future, stays=stays)
+        self._by_key[submitted.key] = start.attempt
 
     def _pop(self, attempt: int) -> _Submitted:
         submitted = self._tasks.pop(attempt)
@@ -250,7 +294,7 @@ class Driver:
             if doubted[-1].in_doubt:
                 news = self._inbox.get(max(deadline - self.now, 0))
                 if isinstance(news, Answer):
-                    self._tell(coordinator, sink, self._events(news))
+                    self._tell(coordinator, sink, self._events(news, coordinator.pool))
             else:
                 doubted.pop()
 
@@ -260,11 +304,3 @@ class Driver:
                 "the connection to the Dask scheduler was lost; "
                 f"connect again and run {same_call()} to resume"
             )
-
-    def _states(self, keys: list[str]) -> dict[str, str | None]:
-        states: dict[str, str | None] = self._client.sync(
-            scheduler_of(self._client).get_task_status,
-            keys=keys,
-            callback_timeout=_RELEASE_SECONDS,
-        )
-        return states

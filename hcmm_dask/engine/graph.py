@@ -2,15 +2,29 @@
 
 from __future__ import annotations
 
-import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Any, NamedTuple
 
-from distributed import Client, Future
+from distributed import Future
 
-from hcmm_dask.cluster.annotations import Annotations, unannotated
+from hcmm_dask.cluster.annotations import unannotated
 from hcmm_dask.cluster.wrapping import wrapped_call
+from hcmm_dask.memory.values import Value, Values
+from hcmm_dask.worker.specs import Failure
+
+
+class Submission(NamedTuple):
+    """The nodes of one attempt, as the driver keeps track of them."""
+
+    future: Future[Any]
+    """The last node, whose release releases them all."""
+    uses: Sequence[Value] = ()
+    """The values in the cluster's memory that the nodes wait for."""
+    peers: Collection[str] = ()
+    """The other workers that they wait for."""
+    stays: bool = False
+    """Whether the last node's value stays on its worker. Otherwise it answers the driver."""
 
 
 class Graph(ABC):
@@ -23,19 +37,25 @@ class Graph(ABC):
     _seniority = 0.0
     """This is added to the priority of every node but the workspace."""
 
-    def __init__(self, client: Client, annotations: Annotations, *opening: Any) -> None:
-        self._client, self.annotations, self._opening = client, annotations, wrapped_call(*opening)
+    def __init__(self, values: Values, *opening: Any) -> None:
+        self.values, self.annotations = values, values.annotations
+        self._opening = wrapped_call(*opening)
         self._workspaces: dict[str, Future[Any]] = {}
         self._opened: set[str] = set()
-        self._token, self._submitted = uuid.uuid4().hex, 0
 
     @property
     def workspace_keys(self) -> list[str]:
         return [str(future.key) for future in self._workspaces.values()]
 
     @abstractmethod
-    def submit(self, worker: str, spec: Any) -> Future[Any]:
-        """Submit an attempt's nodes and return the last, whose release releases them all."""
+    def submit(self, worker: str, spec: Any) -> Submission:
+        """Submit the nodes of an attempt."""
+
+    def failure_of(self, uses: Iterable[Value]) -> Failure | None:
+        """Explain a failed task by a value that it needed. By default that ends the job."""
+        for value in uses:
+            value.raise_if_failed()
+        return None
 
     def has_opened(self, worker: str) -> bool:
         """Whether a worker has ever got as far as making its workspace."""
@@ -67,12 +87,11 @@ class Graph(ABC):
     def _node(
         self, name: str, worker: str, function: Callable[..., Any], *arguments: Any
     ) -> Future[Any]:
-        self._submitted += 1
         with unannotated():
-            future: Future[Any] = self._client.submit(
+            future: Future[Any] = self.values.client.submit(
                 function,
                 *arguments,
-                key=f"{name}-{self._submitted}-{self._token}",
+                key=self.values.key(name),
                 workers=[worker],
                 resources=None if name == "hold" else dict(self.annotations.resources),
                 priority=self.annotations.priority + (name != "workspace") * self._seniority,

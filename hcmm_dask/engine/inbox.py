@@ -25,6 +25,7 @@ class Answer:
 
     key: str
     outcome: TaskResult | Failure
+    """This is an empty result for a task that has finished and whose value stays where it is."""
 
 
 News = Answer | Roster | Callable[[], None]
@@ -42,11 +43,14 @@ class Inbox:
         self._added = asyncio.Event()
         self._watched: dict[str, Future[Any]] = {}
         self._fetching: set[str] = set()
+        self._staying: set[str] = set()
         self._coroutines: set[asyncio.Task[None]] = set()
         self._loop.add_callback(self._open)
 
-    def watch(self, future: Future[Any]) -> None:
-        """Report the future's outcome, and release it afterwards."""
+    def watch(self, future: Future[Any], *, stays: bool = False) -> None:
+        """Report the future's outcome and then release it. A value that `stays` is not fetched."""
+        if stays:
+            self._staying.add(str(future.key))
         self._watched[str(future.key)] = future
         self._completed.add(future)
         self._loop.add_callback(self._added.set)
@@ -79,6 +83,7 @@ class Inbox:
     def _release(self, key: str) -> None:
         # The scheduler logs an error if a result vanishes while it is being fetched.
         if key not in self._fetching and (future := self._watched.pop(key, None)) is not None:
+            self._staying.discard(key)
             future.release()
 
     def _close(self) -> None:
@@ -106,6 +111,8 @@ class Inbox:
         try:
             if future.status == "error":
                 return Failure.of(await future.exception())
+            if future.status == "finished" and future.key in self._staying:
+                return TaskResult()
             if future.status == "finished":
                 # `Client.gather` batches its requests, so one frozen worker would hold up all.
                 reply = await scheduler_of(self._client).gather(keys=[future.key])

@@ -14,7 +14,7 @@ from typing import NoReturn, Self
 from hcmm_dask.cluster.session import Session
 from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.messages import Work
-from hcmm_dask.dispatch.policy import Estimate, Policy, TaskListPolicy
+from hcmm_dask.dispatch.policy import Estimate, Locality, Policy, TaskListPolicy
 from hcmm_dask.engine.driver import Driver, Sink
 from hcmm_dask.engine.graph import Graph
 from hcmm_dask.errors import ClusterError, same_call
@@ -32,10 +32,16 @@ class Job:
     """Runs rounds of tasks on a session's workers, and frees the workers when it is left."""
 
     def __init__(
-        self, session: Session, graph: Graph, estimate: Estimate, options: Options, began: float
+        self,
+        session: Session,
+        graph: Graph,
+        estimate: Estimate,
+        options: Options,
+        began: float,
+        locality: Locality | None = None,
     ) -> None:
         """`estimate` prices each kind of work, and `began` is when the user's call did."""
-        self._graph, self.estimate = graph, estimate
+        self._graph, self.estimate, self.locality = graph, estimate, locality
         self.driver = Driver(
             session.client,
             graph,
@@ -75,7 +81,7 @@ class Job:
         self, works: Iterable[Work], sink: Sink, observe: Callable[[], None] = lambda: None
     ) -> None:
         """Run a round of independent tasks, if there are any."""
-        if not (scheme := TaskListPolicy(works)).done:
+        if not (scheme := TaskListPolicy(works, self.locality)).done:
             self.run(scheme, sink, observe)
 
     def worker_reports(self) -> tuple[WorkerReport, ...]:

@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hcmm_dask.cluster.arguments import needs_workers, store, taken
 from hcmm_dask.cluster.in_process import is_small_to_decompose
 from hcmm_dask.cluster.session import Session
 from hcmm_dask.errors import InputError, option
 from hcmm_dask.linalg.sample_dims import warn_if_rows_are_doubtful
 from hcmm_dask.linalg.svd import triplets
+from hcmm_dask.memory.delivery import Delivery, needs_workers, taken
+from hcmm_dask.memory.routes import LARGE_BYTES
+from hcmm_dask.memory.waiting import require_repeatable
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.operands.contraction import require_dimension
 from hcmm_dask.operands.opening import open_operand
@@ -177,10 +179,17 @@ class SvdCall:
         with (
             metered(options.progress) as meter,
             Session.open(client, options.workers, small) as session,
+            closing(Delivery(session, inputs, options)) as delivery,
         ):
-            store(inputs, options, session.client)
+            delivery.choose_routes()
+            # Where there is no disk to stream from, the passes can read the chunks in memory.
+            spare = delivery.routes.new_bytes * (1 + options.redundancy)
+            delivery.deliver(
+                round(spare) if spare > LARGE_BYTES and delivery.routes.is_shared else 0
+            )
             before = operand.source.fingerprint()
-            (u, s, vt), report = triplets(session, as_stored(samples), self.rank, options, meter)
+            (u, s, vt), report = triplets(delivery, as_stored(samples), self.rank, options, meter)
+            require_repeatable(delivery.values)
             if operand.source.fingerprint() != before:
                 raise source_changed(operand.source.name)
         modes = {MODE: Coordinate((MODE,), np.arange(self.rank), indexed=True)}

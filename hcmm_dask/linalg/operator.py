@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import weakref
 from contextlib import ExitStack, closing
-from functools import partial
 from typing import Any, NoReturn, Self
 
 import dask
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from hcmm_dask.cluster.arguments import store, taken
 from hcmm_dask.cluster.nesting import outside_thread_pool
 from hcmm_dask.cluster.session import Session
+from hcmm_dask.memory.delivery import Delivery, taken
+from hcmm_dask.memory.waiting import require_repeatable
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.operands.in_memory import as_numpy
 from hcmm_dask.operands.kinds import require_numbers
@@ -197,13 +197,13 @@ def persisted(a: object, options: Options, client: object) -> PersistedMatrix:
         working_precision(source.dtype, options)
         *outer, inner = range(len(source.shape))
         session = stack.enter_context(Session.open(client, options.workers))
-        matrix = load(
-            session,
-            as_stored(Side(source, tuple(outer), (inner,))),
-            options,
-            stack.pop_all(),
-            prepare=partial(store, inputs, options),
-            observe=meter.update,
-        )
+        delivery = stack.enter_context(closing(Delivery(session, inputs, options)))
+        delivery.choose_routes()
+        side = as_stored(Side(source, tuple(outer), (inner,)))
+        matrix = load(delivery, side, options, stack.pop_all(), observe=meter.update)
+        stack.callback(matrix.run.close)
+        require_repeatable(delivery.values)
+        delivery.let_go()
+        stack.pop_all()
     weakref.finalize(matrix, matrix.run.close, wait=False).atexit = False
     return PersistedMatrix(matrix, operand)

@@ -1,4 +1,4 @@
-"""The leading singular triplets of a matrix of samples, computed on a session's workers."""
+"""The leading singular triplets of a matrix of samples, computed on the workers."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from hcmm_dask.cluster.session import Session
 from hcmm_dask.errors import InputError, option, warn
+from hcmm_dask.memory.delivery import Delivery
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.numerics.precision import DType, widest
 from hcmm_dask.numerics.tall_matrix import NotFiniteError, TallMatrix
@@ -34,12 +34,12 @@ _REPORTED_TOTALS = "products", "tiles", "tiles_decoded", "tiles_read", "bytes_re
 
 
 def triplets(
-    session: Session, samples: Side, rank: int, options: Options, meter: Meter
+    delivery: Delivery, samples: Side, rank: int, options: Options, meter: Meter
 ) -> tuple[tuple[Array, Array, Array], OperatorReport]:
     """Return `u, s, vt` for the matrix whose rows are `samples`, and a report of the work."""
     name, dtype = samples.source.name, working_precision(samples.source.dtype, options).result
     progress = _Progress(meter)
-    matrix = _SampleMatrix(session, samples, rank, options, progress)
+    matrix = _SampleMatrix(delivery, samples, rank, options, progress)
     try:
         with closing(matrix.versions()) as versions:
             u, s, vt, converged = leading_triplets(versions, rank)
@@ -114,11 +114,13 @@ class _SampleMatrix:
     """
 
     def __init__(
-        self, session: Session, samples: Side, rank: int, options: Options, progress: _Progress
+        self, delivery: Delivery, samples: Side, rank: int, options: Options, progress: _Progress
     ) -> None:
-        self._session, self._options, self._progress = session, options, progress
+        self._delivery, self._options, self._progress = delivery, options, progress
         swapped = Side(samples.source, samples.inner, samples.outer)
-        self._side = min(samples, swapped, key=partial(_overhead, session.rates, rank, options))
+        self._side = min(
+            samples, swapped, key=partial(_overhead, delivery.session.rates, rank, options)
+        )
         self._flipped = self._side is swapped
         self._shape = _shape(samples)
         self._reports: list[OperatorReport] = []
@@ -214,7 +216,7 @@ class _SampleMatrix:
         offset: Array | None,
     ) -> Iterator[Multiplier]:
         matrix = load(
-            self._session,
+            self._delivery,
             side,
             options,
             ExitStack(),

@@ -26,6 +26,10 @@ class Buffers:
             self._blocks[name] = np.empty(size, np.uint8)
         return self._blocks[name][:size].view(dtype).reshape(shape)
 
+    def give_up(self) -> None:
+        """Leave the arrays that were taken so far to their users, for whom they stay valid."""
+        self._blocks.clear()
+
     def take_like(
         self,
         name: Hashable,

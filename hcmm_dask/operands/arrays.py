@@ -1,4 +1,4 @@
-"""Turning array objects into operands, and planning their copies in scratch storage.
+"""Turning array objects into operands, before it is settled how they reach the workers.
 
 Nothing is written here. A new kind of object gets a branch in `Inputs.take`, and a kind of file
 that the client must load gets one in `Inputs._open_file`.
@@ -7,11 +7,11 @@ that the client must load gets one in `Inputs._open_file`.
 from __future__ import annotations
 
 import hashlib
+import itertools
 import sys
 import threading
 import uuid
-from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any, Literal
@@ -37,18 +37,36 @@ from hcmm_dask.operands.npz import is_npz, load_sparse
 from hcmm_dask.operands.opening import open_operand, open_paths, open_stored, place_of
 from hcmm_dask.operands.operand import AxisIndex, Operand
 from hcmm_dask.operands.temporary.copies import Copy, Indexable, chunk_boxes, even_chunks
+from hcmm_dask.operands.temporary.given import ArraySource, GivenArray
 from hcmm_dask.operands.temporary.scratch import Scratch
 from hcmm_dask.ops.choice import choose_operation
 from hcmm_dask.options import Options
 from hcmm_dask.sources.derived import transposed
 from hcmm_dask.sources.duplicates import as_csr
+from hcmm_dask.sources.memory import MemorySource
+from hcmm_dask.sources.source import Source
 from hcmm_dask.sources.sparse import SparseSource
 from hcmm_dask.storage.credentials import redact
 from hcmm_dask.storage.locations import Location
 
 OPERANDS = "operands"
+_ASSUMED_DENSITY = 0.1  # of sparse chunks, until they have been computed
 
 Purpose = Literal["multiply", "matmul", "plan", "verify"]
+
+
+def with_chunk_sizes(array: dask.array.Array) -> dask.array.Array:
+    """Compute the unknown chunk sizes of a copy, on the cluster that holds its data if any does."""
+    futures = futures_of(array)
+    try:
+        with dask.config.set({"scheduler": futures[0].client} if futures else {}):
+            sized: dask.array.Array = array.copy().compute_chunk_sizes()
+    except Exception as error:
+        raise InputError(
+            "The chunk sizes of a dask array are unknown and could not be computed "
+            f"({redact(f'{type(error).__name__}: {error}')}); call its compute_chunk_sizes() first"
+        ) from error
+    return sized
 
 
 class Inputs:
@@ -58,19 +76,21 @@ class Inputs:
         self,
         options: Options,
         purpose: Purpose,
-        on_cluster: Callable[[], AbstractContextManager[None]] = nullcontext,
+        with_sizes: Callable[[dask.array.Array], dask.array.Array] = with_chunk_sizes,
     ) -> None:
-        """Within `on_cluster()`, Dask computes on the cluster that the call was given."""
-        self._on_cluster = on_cluster
+        """`with_sizes` returns a dask array whose chunk sizes are unknown with them computed."""
+        self._with_sizes = with_sizes
         self.scratch = Scratch(options)
         self._options, self._purpose = options, purpose
         self._skipna = choose_operation(options).traits.fills_gaps and not options.center
+        self._masked_as = 0 if self._skipna else np.nan
         self._dim = (options.dim or ()) + (options.batch or ())
         self._known: dict[Hashable, tuple[Operand, object]] = {}
         """The operands made so far. Each keeps its array alive, so no address is reused."""
         self._lock = threading.Lock()
-        self.unwritten: list[tuple[Copy, Any]] = []
-        """Each copy that the workers will need, with its values."""
+        self._copies = itertools.count()
+        self.arrays: list[GivenArray] = []
+        """The arrays that have to be brought to the workers."""
 
     def take(self, given: object) -> object:
         """Return the operand for an array object. Paths that workers can read pass through."""
@@ -102,7 +122,11 @@ class Inputs:
     @property
     def computed(self) -> bool:
         """Return whether an operand is the result of a Dask graph, which may be of any size."""
-        return any(isinstance(values, dask.array.Array) for _, values in self.unwritten)
+        return any(array.is_dask for array in self.arrays)
+
+    def forget(self) -> None:
+        """Drop the objects that were kept only to recognise them, once no more will be taken."""
+        self._known.clear()
 
     def close(self) -> None:
         self.scratch.remove()
@@ -129,8 +153,9 @@ class Inputs:
         arrays = matrix.data, matrix.indices, matrix.indptr
 
         def copied() -> Operand:
-            sources = (self._in_memory(array).source for array in arrays)
-            return Operand.unlabelled(SparseSource(name, matrix.shape, *sources))
+            copies = [(self._numpy_copy(array), array) for array in arrays]
+            source = SparseSource(name, matrix.shape, *(copy for copy, _ in copies))
+            return self._given(matrix, source, copies)
 
         return self._once((matrix.shape, *map(_memory_of, arrays)), arrays, copied)
 
@@ -139,8 +164,9 @@ class Inputs:
         if operand.address is not None:
             return operand
         source = operand.source
-        copy = self._copy(source.name, Indexable(source), source.dtype)
-        return replace(operand, source=copy.source)
+        values = Indexable(source)
+        copied = self._dense(values, self._copy(source.name, values, source.dtype))
+        return replace(operand, source=copied.source)
 
     def _labelled(self, array: Any) -> Operand:
         variable = array.variable
@@ -171,7 +197,7 @@ class Inputs:
         )
         laid = values.transpose(order)
         key = _memory_of(laid), np.ma.is_masked(laid) and _memory_of(np.ma.getmaskarray(laid))
-        operand = self._once(key, laid, lambda: self._in_memory(laid))
+        operand = self._once(key, laid, lambda: self._dense(laid, self._numpy_copy(laid)))
         return _transposed(operand, tuple(np.argsort(order).tolist()))
 
     def _once(self, key: Hashable, array: object, make: Callable[[], Operand]) -> Operand:
@@ -179,35 +205,50 @@ class Inputs:
             self._known[key] = make(), array
         return self._known[key][0]
 
-    def _in_memory(self, values: np.ndarray[Any, Any]) -> Operand:
+    def _numpy_copy(self, values: np.ndarray[Any, Any]) -> Copy:
         dtype = self._dtype(values.dtype, np.ma.is_masked(values))
         identify = partial(_digest, values) if self._purpose == "multiply" else None
         return self._copy("a NumPy array", values, dtype, identify=identify)
 
     def _lazy(self, lazy: Any, sliceable: Any) -> Operand:
         """Read a lazy array in place if workers can, or else plan to copy it from here."""
-        return _in_place(lazy) or self._copy("a lazily read array", sliceable, sliceable.dtype)
+        return _in_place(lazy) or self._dense(
+            sliceable, self._copy("a lazily read array", sliceable, sliceable.dtype)
+        )
 
     def _chunked(self, array: dask.array.Array) -> Operand:
-        if not isinstance(internals.meta_of(array), np.ndarray | np.generic):
-            raise refusal_of(internals.meta_of(array))
+        meta = internals.meta_of(array)
+        sparse = is_scipy_sparse(meta) and array.ndim == 2
+        if not sparse and not isinstance(meta, np.ndarray | np.generic):
+            raise refusal_of(meta)
         if any(np.isnan(size) for size in array.shape):
-            with self._on_cluster():
-                array = _with_chunk_sizes(array)
+            array = self._with_sizes(array)
+        if sparse:
+            name = "a dask array of sparse chunks"
+            require_numbers(name, array.dtype)
+            source = MemorySource(name, array.chunks, array.dtype, 0, _ASSUMED_DENSITY)
+            return self._given(array, source, ())
         original = views.wrapped(array)
         if _is_sliceable(original):
             return self._lazy(original, original)
         if original is not None and (operand := _in_place(original)):
             return operand
-        dtype = self._dtype(array.dtype, isinstance(internals.meta_of(array), np.ma.MaskedArray))
+        dtype = self._dtype(array.dtype, isinstance(meta, np.ma.MaskedArray))
         # Part of a local file costs no more than its bytes, so there the array keeps its chunks.
         chunks = None if self.scratch.folder.remote else tuple(map(int, array.chunksize))
-        return self._copy("a dask array", array, dtype, chunks)
+        return self._dense(array, self._copy("a dask array", array, dtype, chunks))
 
     def _dtype(self, dtype: DType, masked: bool) -> DType:
         """Return a copy's dtype. Masked integers become floats, for NaN, except with `skipna`."""
         needs_nan = masked and not self._skipna and dtype.kind in "biu"
         return np.dtype(np.float64) if needs_nan else dtype
+
+    def _dense(self, values: Any, copy: Copy) -> Operand:
+        return self._given(values, copy, [(copy, values)])
+
+    def _given(self, values: Any, first: Source, copies: Sequence[tuple[Copy, Any]]) -> Operand:
+        self.arrays.append(GivenArray(values, ArraySource(first), self._masked_as, copies))
+        return Operand.unlabelled(self.arrays[-1].source)
 
     def _copy(
         self,
@@ -216,39 +257,23 @@ class Inputs:
         dtype: DType,
         chunks: tuple[int, ...] | None = None,
         identify: Callable[[], str] | None = None,
-    ) -> Operand:
-        """Plan a copy of `values` in scratch storage.
+    ) -> Copy:
+        """Plan the copy of `values` that is written if they go through scratch storage.
 
         `identify` returns the copy's fingerprint. Without it nothing shows that the values are the
         same the next time, so no run resumes.
         """
         require_numbers(name, dtype)
         shape = tuple(map(int, values.shape))
-        copy = Copy(
-            self.scratch.folder / f"{OPERANDS}/{len(self.unwritten)}",
+        return Copy(
+            self.scratch.folder / f"{OPERANDS}/{next(self._copies)}",
             name,
             shape,
             dtype,
             chunks or even_chunks(shape, dtype.itemsize),
-            masked_as=0 if self._skipna else np.nan,
+            masked_as=self._masked_as,
             identify=cache(identify or (lambda: uuid.uuid4().hex)),
         )
-        self.unwritten.append((copy, values))
-        return Operand.unlabelled(copy)
-
-
-def _with_chunk_sizes(array: dask.array.Array) -> dask.array.Array:
-    """Compute the unknown chunk sizes of a copy, on the cluster that holds its data if any does."""
-    futures = futures_of(array)
-    try:
-        with dask.config.set({"scheduler": futures[0].client} if futures else {}):
-            sized: dask.array.Array = array.copy().compute_chunk_sizes()
-    except Exception as error:
-        raise InputError(
-            "The chunk sizes of a dask array are unknown and could not be computed "
-            f"({redact(f'{type(error).__name__}: {error}')}); call its compute_chunk_sizes() first"
-        ) from error
-    return sized
 
 
 def _is_sliceable(array: object) -> bool:

@@ -6,6 +6,7 @@ from hcmm_dask.numerics.precision import DType
 from hcmm_dask.planning.axis import Shape
 from hcmm_dask.planning.operation import Traits
 from hcmm_dask.planning.problem import StoredLayout
+from hcmm_dask.sources.boxes import is_in_memory
 from hcmm_dask.sources.raw import GAP_BYTES
 from hcmm_dask.sources.source import Side
 from hcmm_dask.sources.sparse import sparse_bytes
@@ -42,4 +43,5 @@ def stored_layout(
         remote=source.remote,
         mappable=slab is not None and side.maps_as(slab, skipna=traits.fills_gaps),
         density=density,
+        in_memory=is_in_memory(source),
     )

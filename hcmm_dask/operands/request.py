@@ -108,6 +108,12 @@ class Request:
         text = json.dumps([stored, axes, labels, self.settings], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()
 
+    def as_routed(self) -> Request:
+        """Describe the operands to the planner again, now that arrays have their routes."""
+        decoded = self.strategy.always_decoded
+        problem = _problem(self.contraction, self.operation, self.options, self.chunks, decoded)
+        return replace(self, problem=problem)
+
     def unpacked(self, problem: Problem, folder: Location) -> Request:
         """Return the request that reads the copies, yet to be written, of a plan's `problem`."""
         left, right = self.contraction.left, self.contraction.right

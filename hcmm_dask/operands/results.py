@@ -1,4 +1,4 @@
-"""A product in scratch storage, as the kind of array that its operands were."""
+"""A product as the kind of array that its operands were."""
 
 from __future__ import annotations
 
@@ -18,7 +18,6 @@ from hcmm_dask.operands.kinds import is_instance, is_path_list
 from hcmm_dask.operands.request import Request
 from hcmm_dask.operands.temporary.lease import Lease, LeasedStore
 from hcmm_dask.operands.temporary.scratch import Scratch
-from hcmm_dask.output.metadata import Labels
 from hcmm_dask.planning.plan import format_size
 from hcmm_dask.sources.boxes import whole
 from hcmm_dask.sources.formats.zarr_store import ZarrStore
@@ -48,7 +47,7 @@ class _Kind(NamedTuple):
 
 
 class ArrayResult:
-    """Hands a product over as an array, and refuses at once one that would not fit in memory."""
+    """Hands a product over as an array, from scratch storage or from the cluster's memory."""
 
     def __init__(self, a: object, b: object, request: Request, scratch: Scratch) -> None:
         self._kind, self._labels, self._scratch = _Kind.of(a, b), request.result, scratch
@@ -56,44 +55,43 @@ class ArrayResult:
         self.location = scratch.folder / _OUTPUT
         has_chunks = request.problem.entries > 0 and request.result.shape != ()
         self.chunked = has_chunks and (self._kind.dask or self._kind.stored)
-        """Whether the result stays in the scratch folder, which it then removes in the end."""
-        if not self.chunked:
-            _require_memory(request.problem.result_bytes)
+        """Whether the result stays where the workers put it, and does not come to the client."""
+        self.needs_storage = self.chunked and not (self._kind.dask or self._kind.labelled)
+        """Whether it is a Zarr array."""
+        self.nbytes = request.problem.result_bytes
 
-    def take(self) -> Any:
-        """Return the finished product, or a tuple if it has several arrays."""
+    def require_memory(self) -> None:
+        """Refuse a result that is too large to come to the client."""
+        if self.nbytes > MEMORY_LIMIT:
+            raise InputError(
+                f"the product takes {format_size(self.nbytes)}, but this machine has "
+                f"{format_size(MEMORY_LIMIT)} of memory; store it with multiply, or pass a dask "
+                "array"
+            )
+
+    def from_scratch(self) -> Any:
+        """Return the product in the scratch folder. If it is chunked, it then owns that folder."""
         self._scratch.remove(OPERANDS)
-        store = _leased(self.location, self._scratch) if self.chunked else None
-        arrays = []
-        for name in self._names:
-            values = (
-                _loaded(self.location, name)
-                if store is None
-                else zarr.open_array(store, path=name, mode="r")
-            )
-            arrays.append(
-                _as_kind(values, self._kind, self.chunked, self._labels.of_variable, name)
-            )
-        return tuple(arrays) if len(arrays) > 1 else arrays[0]
+        if not self.chunked:
+            return self.of([_loaded(self.location, name) for name in self._names])
+        store = _leased(self.location, self._scratch)
+        return self.of([zarr.open_array(store, path=name, mode="r") for name in self._names])
 
+    def of(self, arrays: list[Any]) -> Any:
+        """Return the product with these values, or a tuple if it has several arrays."""
+        results = list(map(self._as_kind, arrays, self._names))
+        return tuple(results) if len(results) > 1 else results[0]
 
-def _as_kind(values: Any, kind: _Kind, chunked: bool, labels: Labels, name: str) -> Any:
-    if kind.dask or (kind.labelled and chunked):
-        chunks = "auto" if chunked else -1
-        values = dask.array.from_array(values, chunks, name=f"hcmm-product-{uuid.uuid4().hex}")
-    if kind.labelled:
-        from hcmm_dask.operands.labels.restoring import labelled
+    def _as_kind(self, values: Any, name: str) -> Any:
+        kind = self._kind
+        if (kind.dask or (kind.labelled and self.chunked)) and not dask.is_dask_collection(values):
+            chunks = "auto" if self.chunked else -1
+            values = dask.array.from_array(values, chunks, name=f"hcmm-product-{uuid.uuid4().hex}")
+        if kind.labelled:
+            from hcmm_dask.operands.labels.restoring import labelled
 
-        return labelled(values, labels, name)
-    return values[()] if isinstance(values, np.ndarray) and not values.ndim else values
-
-
-def _require_memory(size: int) -> None:
-    if size > MEMORY_LIMIT:
-        raise InputError(
-            f"the product takes {format_size(size)}, but this machine has "
-            f"{format_size(MEMORY_LIMIT)} of memory; store it with multiply, or pass a dask array"
-        )
+            return labelled(values, self._labels.of_variable, name)
+        return values[()] if isinstance(values, np.ndarray) and not values.ndim else values
 
 
 def _loaded(output: Location, name: str) -> np.ndarray[Any, Any]:

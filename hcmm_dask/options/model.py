@@ -180,7 +180,7 @@ class Options:
         _ALL,
         "A folder or URL that all workers see, for copies of operands that they cannot read in "
         "place, such as a .npz file.",
-        python_help="Array objects that are not stored are copied there too.",
+        python_help="Array objects then go there too, and not into the cluster's memory.",
         metavar="FOLDER",
         secret=True,
     )

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
+from hcmm_dask.coding.codes import Share
 from hcmm_dask.numerics.buffers import Array, Buffers
 from hcmm_dask.numerics.precision import DType, Precision
 from hcmm_dask.output.encoding import CellFormat
@@ -48,23 +51,32 @@ def window(outer: Region, inner: Region) -> tuple[slice, slice]:
     return slice(top, top + len(inner.rows)), slice(left, left + len(inner.columns))
 
 
-class CellStore:
-    """Writes and reads regions of the result as pieces, for one thread at a time."""
+class CellStore(ABC):
+    """Writes and reads regions of the result, and shares, as pieces that have names."""
 
-    def __init__(
-        self,
-        tiling: Tiling,
-        precision: Precision,
-        extras: Sequence[DType],
-        form: CellFormat,
-        pieces: PieceStore,
-        buffers: Buffers,
-    ) -> None:
+    def __init__(self, tiling: Tiling, precision: Precision, extras: Sequence[DType]) -> None:
         """`extras` are the dtypes of the arrays that the result has beside its values."""
         self._tiling, self._precision = tiling.result, precision
         self._dtypes = precision.result, *extras
-        self._pieces, self._buffers = pieces, buffers
-        self._format, self._chunk_shape = form, form.shape
+
+    @abstractmethod
+    def put_arrays(self, place: Slot | Share, *arrays: Array) -> str:
+        """Write a partial result or a share, and return the piece's name."""
+
+    @abstractmethod
+    def get_arrays(self, name: str) -> list[Array]:
+        """Read what `put_arrays` wrote. The arrays are valid until the next read."""
+
+    @abstractmethod
+    def _put_chunk(self, slot: Slot, values: Array) -> str:
+        """Write a finished cell, given as rows × columns, and return the piece's name."""
+
+    @abstractmethod
+    def _get_chunk(self, name: str, dtype: DType) -> Array:
+        """Read a finished cell, which may have gained padding."""
+
+    def expect(self, names: Iterable[str]) -> None:  # noqa: B027
+        """Say which pieces will be read next, and in which order."""
 
     def put(
         self, region: Region, summand: int | None, arrays: Sequence[Array]
@@ -74,14 +86,10 @@ class CellStore:
             number, cell = array_and_cell(self._tiling, slot)
             own = [self._values_of(cell, region, values) for values in arrays]
             if summand is not None:
-                yield slot, self._pieces.put_arrays(*own)
+                yield slot, self.put_arrays(slot, *own)
             else:
                 values = own[number] if number else self._precision.finish(own[0])
-                yield slot, self._put_chunk(cell, values.astype(self._dtypes[number], copy=False))
-
-    def expect(self, names: Iterable[str]) -> None:
-        """Say which pieces will be read next, and in which order."""
-        self._pieces.expect(names, math.prod(self._chunk_shape) * self._precision.partial.itemsize)
+                yield slot, self._put_chunk(slot, values.astype(self._dtypes[number], copy=False))
 
     def get(self, region: Region, summand: int | None, names: Mapping[Slot, str]) -> list[Array]:
         """Read a region of each array. They are valid until the next read."""
@@ -111,7 +119,46 @@ class CellStore:
     def _box_shape(self, cell: Cell) -> tuple[int, ...]:
         return box_shape(self._tiling.rows.box(cell.row) + self._tiling.columns.box(cell.column))
 
-    def _put_chunk(self, cell: Cell, values: Array) -> str:
+    def _read(self, slot: Slot, name: str) -> dict[int, Array]:
+        """Return the arrays that one piece holds, by their number."""
+        if slot.part is not None:
+            return dict(enumerate(self.get_arrays(name)))
+        number, cell = array_and_cell(self._tiling, slot)
+        chunk = self._get_chunk(name, self._dtypes[number])
+        values = chunk[tuple(map(slice, self._box_shape(cell)))]
+        return {number: values.reshape(self._tiling.region(cell).shape)}
+
+
+class FileCells(CellStore):
+    """Keeps pieces as files in the output's stage, for one thread at a time."""
+
+    def __init__(
+        self,
+        tiling: Tiling,
+        precision: Precision,
+        extras: Sequence[DType],
+        form: CellFormat,
+        pieces: PieceStore,
+        buffers: Buffers,
+    ) -> None:
+        super().__init__(tiling, precision, extras)
+        self._pieces, self._buffers = pieces, buffers
+        self._format, self._chunk_shape = form, form.shape
+
+    def put_arrays(self, place: Slot | Share, *arrays: Array) -> str:
+        return self._pieces.put_arrays(*arrays)
+
+    def get_arrays(self, name: str) -> list[Array]:
+        return self._pieces.get_arrays(name)
+
+    def expect(self, names: Iterable[str]) -> None:
+        self._pieces.expect(names, math.prod(self._chunk_shape) * self._precision.partial.itemsize)
+
+    def _get_chunk(self, name: str, dtype: DType) -> Array:
+        return self._format.decode(self._pieces.read(name), dtype)
+
+    def _put_chunk(self, slot: Slot, values: Array) -> str:
+        _, cell = array_and_cell(self._tiling, slot)
         chunk = self._chunk(cell, values).reshape(self._chunk_shape)
         return self._pieces.write(self._format.encode(chunk, self._box_shape(cell)))
 
@@ -131,14 +178,53 @@ class CellStore:
             flat[:, start : start + step] = values[:, start : start + step]
         return chunk
 
-    def _read(self, slot: Slot, name: str) -> dict[int, Array]:
-        """Return the arrays that one piece holds, by their number."""
-        if slot.part is not None:
-            return dict(enumerate(self._pieces.get_arrays(name)))
-        number, cell = array_and_cell(self._tiling, slot)
-        chunk = self._format.decode(self._pieces.read(name), self._dtypes[number])
-        values = chunk[tuple(map(slice, self._box_shape(cell)))]
-        return {number: values.reshape(self._tiling.region(cell).shape)}
+
+class MemoryCells(CellStore):
+    """Keeps pieces in one task's value, and reads them from the values that the task depends on.
+
+    A piece's name follows from its place, so the driver knows it without asking the worker.
+    """
+
+    def __init__(
+        self,
+        tiling: Tiling,
+        precision: Precision,
+        extras: Sequence[DType],
+        given: Mapping[str, Any],
+        made: dict[str, Any],
+    ) -> None:
+        super().__init__(tiling, precision, extras)
+        self._given, self._made = given, made
+
+    def put_arrays(self, place: Slot | Share, *arrays: Array) -> str:
+        self._made[name := name_in_memory(place)] = [_lean(array) for array in arrays]
+        return name
+
+    def get_arrays(self, name: str) -> list[Array]:
+        return list(self._given[name])
+
+    def _put_chunk(self, slot: Slot, values: Array) -> str:
+        shape = self._box_shape(array_and_cell(self._tiling, slot)[1])
+        self._made[name := name_in_memory(slot)] = _lean(values).reshape(shape)
+        return name
+
+    def _get_chunk(self, name: str, dtype: DType) -> Array:
+        chunk: Array = self._given[name]
+        return chunk
+
+
+def name_in_memory(place: Slot | Share) -> str:
+    """Return the name under which a task's value holds the piece for a slot or a share."""
+    if isinstance(place, Share):
+        return f"share {place.index} of layer {place.layer}"
+    cell = f"cell {place.cell.row}, {place.cell.column}"
+    return cell if place.part is None else f"part {place.part} of {cell}"
+
+
+def _lean(values: Array) -> Array:
+    """Copy values that are a part of a larger array, all of which they would keep in memory."""
+    is_part = isinstance(values.base, np.ndarray) and values.base.nbytes > values.nbytes
+    return values.copy("K") if is_part else values
 
 
 def _contains(outer: Region, inner: Region) -> bool:

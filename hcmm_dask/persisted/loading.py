@@ -9,10 +9,9 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
-from distributed import Client
 
-from hcmm_dask.cluster.session import Session
 from hcmm_dask.errors import InputError, option, warn
+from hcmm_dask.memory.delivery import Delivery
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.numerics.precision import DType, Precision, choose_precision
 from hcmm_dask.options import Options
@@ -56,31 +55,32 @@ def size_of(side: Side, precision: Precision, *, shifted: bool = False) -> Matri
 
 
 def load(
-    session: Session,
+    delivery: Delivery,
     side: Side,
     options: Options,
     resources: ExitStack,
     *,
     offset: Array | None = None,
     residence: Residence = "memory",
-    prepare: Callable[[Client], None] = lambda client: None,
     observe: Callable[[int, int, Iterable[WorkerReport]], None],
 ) -> Multiplier:
-    """Load a matrix onto a session's workers, and return the object that multiplies by it.
+    """Load a matrix onto the workers, and return the object that multiplies by it.
 
     `resources` are closed with the matrix, and `offset` is taken off its values as they are read.
-    `prepare` stores an operand that is not stored yet, once it is known to fit. `observe` is told
-    how many bytes are loaded, and of how many.
+    An array object is delivered once it is known to fit. `observe` is told how many bytes are
+    loaded, and of how many.
     """
     with resources:
         options = options if side.source.density is None else _with_copies(options)
         source, precision = side.source, working_precision(side.source.dtype, options)
-        size = size_of(side, precision, shifted=offset is not None)
+        size, session = size_of(side, precision, shifted=offset is not None), delivery.session
         room = find_room(session, size, options, residence)
-        prepare(session.client)
+        delivery.deliver(kept=room.placement.loads.total())
         spec = spec_for(side, precision, options, offset)
         before = source.fingerprint()
-        run = PersistedRun(session, spec, room, precision, options, resources.pop_all())
+        run = PersistedRun(
+            session, spec, delivery.chunks, room, precision, options, resources.pop_all()
+        )
     try:
         total = max(1, round(size.nbytes * (1 + options.redundancy)))
         run.load(

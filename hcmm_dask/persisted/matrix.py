@@ -69,7 +69,12 @@ class Multiplier:
     def _inexact(self, thin: Array, transposed: bool, result: DType) -> Array:
         tiles, dtype = self.run.tiles, self._precision.coded
         # What Inf gives depends on which entries are exactly zero, and no decode tells that.
-        if self.run.has_code and tiles.codable and not np.isinf(thin).any():
+        if (has_inf := np.isinf(thin).any()) and self.run.is_rounded:
+            raise InputError(
+                f"the thin operand holds Inf, and {self.run.name} was partly rebuilt from parity, "
+                "so its exact zeros are not known; persist it again"
+            )
+        if self.run.has_code and tiles.codable and not has_inf:
             kind = TransposedProduct if transposed else ForwardProduct
             return self._in_blocks(thin, dtype, lambda block: kind(tiles, block, dtype, result))
         with np.errstate(over="ignore"):

@@ -22,11 +22,13 @@ from hcmm_dask.coding.thin import ThinProduct, Tiles
 from hcmm_dask.dashboard.feed import Feed
 from hcmm_dask.dispatch.messages import Work
 from hcmm_dask.dispatch.persisted.holdings import Holdings
+from hcmm_dask.dispatch.persisted.origins import Origins
 from hcmm_dask.dispatch.persisted.passes import Pass
 from hcmm_dask.dispatch.persisted.policy import PersistedPolicy
 from hcmm_dask.dispatch.persisted.work import Apply, Load
 from hcmm_dask.engine.job import Job
 from hcmm_dask.errors import ClusterError, InputError
+from hcmm_dask.memory.chunks import OperandChunks
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.numerics.precision import Precision
 from hcmm_dask.options import Options
@@ -37,6 +39,7 @@ from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.problem import spare_bytes
 from hcmm_dask.report.records import LayerReport, Progress
 from hcmm_dask.report.report import OperatorReport
+from hcmm_dask.sources.boxes import is_in_memory
 from hcmm_dask.worker.shares import PersistedSpec
 
 _TASKS_REMEMBERED = 1000
@@ -54,6 +57,7 @@ class PersistedRun:
         self,
         session: Session,
         spec: PersistedSpec,
+        chunks: OperandChunks,
         room: Room,
         precision: Precision,
         options: Options,
@@ -62,10 +66,14 @@ class PersistedRun:
         self.name = spec.matrix.side.source.name
         self._session, self._spec, self._resources = session, spec, resources
         self._placement, self._task_bytes = room.placement, room.task_bytes
-        self._holdings = Holdings(room.placement, room.workers, self._bytes_free_on)
+        self._chunks, self._reads_memory = chunks, is_in_memory(spec.matrix.side.source)
+        # A worker would fetch a whole layer's chunks at once, and it fetches shares one by one.
+        origins = Origins(prefers_shares=self._reads_memory)
+        self._holdings = Holdings(room.placement, room.workers, self._bytes_free_on, origins)
         self._policy = PersistedPolicy(self._holdings, room.threads_wanted)
         self._index = ShareIndex(self.name, self._holdings, precision)
-        self._graph = PersistedGraph(session.client, session.annotations, spec, self._holdings.lose)
+        origins.can_rebuild = self._index.can_rebuild
+        self._graph = PersistedGraph(spec, chunks, self._holdings.lose)
         self._job = Job(session, self._graph, self._estimate, options, time.monotonic())
         self._driver = self._job.driver
         self._loaded: Future[None] = Future()
@@ -93,6 +101,11 @@ class PersistedRun:
     @property
     def has_code(self) -> bool:
         return self._holdings.has_code
+
+    @property
+    def is_rounded(self) -> bool:
+        """Whether a tile was rebuilt from parity, so that its zeros may no longer be exact."""
+        return any(list(self._index.drift.values()))
 
     def widest_block(self, itemsize: int) -> int:
         """Return how many columns of a thin operand, and of its result, fit in one task."""
@@ -160,10 +173,11 @@ class PersistedRun:
         self._index.pending, self._policy.now = pending, self._driver.now
         self._driver.watchdog.reset(self._driver.now)
         reading = self._estimate(Apply(self._placement.plain(0, 0), "", 0, in_memory=False)).read
+        computing = 0.0 if self._chunks.is_kept else self._chunks.computing_seconds
         self._policy.begin_pass(
             pending.product.transposed,
             self._index.is_accurate if pending.product.coded else None,
-            reading * self._job.coordinator.pool.typical_pace,
+            reading * self._job.coordinator.pool.typical_pace + computing,
         )
 
     def _end(self, error: BaseException | None = None) -> None:
@@ -219,7 +233,14 @@ class PersistedRun:
         width = pending.product.width if pending and isinstance(work, Apply) else 0
         reads = isinstance(work, Load) or not work.in_memory
         source = self._spec.matrix.side.source
-        return self._placement.cost(work.share, width, reads, source.seekable, self._session.rates)
+        rates, inputs = self._session.rates, work.inputs if isinstance(work, Load) else ()
+        cost = self._placement.cost(
+            work.share, width, reads, source.seekable or bool(inputs), rates
+        )
+        fetched = len(inputs) or len(work.share.rows) * (reads and self._reads_memory)
+        return cost + Cost(
+            fetched * (self._placement.nbytes(work.share) / rates.moving + rates.task)
+        )
 
     def _bytes_free_on(self, worker: str) -> float:
         """Return the room that a worker had before any of this matrix was loaded."""

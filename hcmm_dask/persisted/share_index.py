@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections import Counter
+import math
+from collections import Counter, defaultdict
 from concurrent.futures import Future
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 
 import numpy as np
 
-from hcmm_dask.coding.codes import Share
+from hcmm_dask.coding.codes import Grid, Share, Vector
 from hcmm_dask.coding.solving import Recipe, solve
 from hcmm_dask.coding.thin import ForwardProduct, ThinProduct, Tiles, TransposedProduct
-from hcmm_dask.coding.tiles import TileFacts
+from hcmm_dask.coding.tiles import TileFacts, powers
 from hcmm_dask.dispatch.messages import Decode, Work
 from hcmm_dask.dispatch.persisted.holdings import Holdings
 from hcmm_dask.dispatch.persisted.passes import Settled
@@ -22,6 +23,8 @@ from hcmm_dask.numerics.precision import Precision, epsilon
 from hcmm_dask.planning.placement import Placement
 from hcmm_dask.worker.shares import ShareResult, ShareSpec, TileSpec, source_changed
 from hcmm_dask.worker.specs import TaskResult
+
+_MOST_DRIFT = 0.2  # of the tolerance, since a later decode may make it a few times as large
 
 
 @dataclass
@@ -49,6 +52,9 @@ class ShareIndex:
         """How many tiles of each layer have been decoded, over all products."""
         self.tiles_multiplied = self.tiles_read = self.bytes_read = 0
         self.error_bound = 0.0
+        self._rebuilt: Counter[int] = Counter()
+        self.drift: defaultdict[int, float] = defaultdict(float)
+        """By layer, a bound on the error of the shares that were rebuilt from parity."""
         self._recipe = lru_cache(4096)(partial(_solve, self._placement))
 
     @property
@@ -60,12 +66,25 @@ class ShareIndex:
     def is_accurate(self, layer: int, coded: tuple[Share, ...], missing: tuple[int, ...]) -> bool:
         return self._bound(Decode(layer, coded, missing)) <= self._precision.tolerance
 
+    def can_rebuild(self, layer: int, coded: tuple[Share, ...], missing: tuple[int, ...]) -> bool:
+        """Say whether decoded tiles would be good enough to keep. Integers must come out exact."""
+        facts = [self._facts.get((layer, tile)) for tile in missing]
+        known = [one for one in facts if one is not None and one.infinities is not None]
+        decode = Decode(layer, coded, missing)
+        if len(known) < len(facts) or not self.is_accurate(layer, coded, missing):
+            return False
+        if self._precision.exact:
+            exponent = max(int(powers(one.exponents).max()) for one in known)
+            return math.ldexp(self._bound(decode), exponent) < 0.25
+        drift = self.drift[layer] + self._drift_of(decode)
+        return drift <= _MOST_DRIFT * self._precision.tolerance
+
     def spec(self, work: Work, audited: TaskResult | None) -> ShareSpec | None:
+        if isinstance(work, Load) and work.inputs:
+            whole = replace(work.share, rows=range(self._grid(work.share).tiles))
+            return ShareSpec(work, self._tile_specs(whole), weights=self._weights(work))
         if isinstance(work, Load):
-            share, code = work.share, self._placement.codes[work.share.layer]
-            grid = self._placement.layers[share.layer].grid
-            weights = None if share.plain else np.multiply(*code.coefficients(share, grid))
-            return ShareSpec(work, self._tile_specs(share), weights)
+            return ShareSpec(work, self._tile_specs(work.share), self._coefficients(work.share))
         if not isinstance(work, Apply):
             return None
         assert self.pending is not None
@@ -97,6 +116,14 @@ class ShareIndex:
             agreed = self._facts.setdefault((layer, tile), facts)
             if not np.array_equal(agreed.exponents, facts.exponents):
                 self._holdings.lose(work.worker, work.share)  # it is loaded again, with these
+        if (
+            isinstance(work, Load)
+            and (decode := self._decode_for(work))
+            and not self._precision.exact
+        ):
+            self.drift[layer] += self._drift_of(decode)
+            self._rebuilt[layer] += 1
+            self.error_bound = max(self.error_bound, self.drift[layer])
         if isinstance(work, Apply) and self.pending is not None and result.values is not None:
             self.pending.delivered[work] = result.values
 
@@ -119,7 +146,46 @@ class ShareIndex:
         self.error_bound = max(self.error_bound, self._bound(decode))
 
     def _bound(self, decode: Decode) -> float:
-        return self._recipe(decode).error_bound(epsilon(self._precision.coded))
+        recipe, drift = self._recipe(decode), self.drift.get(decode.layer, 0.0)
+        rounding = recipe.error_bound(epsilon(self._precision.coded))
+        return rounding + drift * (1 + recipe.amplification)
+
+    def _drift_of(self, decode: Decode) -> float:
+        """Bound what one more rebuilding adds. The roundings of earlier ones are independent."""
+        recipe, roundings = self._recipe(decode), 1 + self._rebuilt[decode.layer]
+        rounding = epsilon(self._precision.coded) * math.sqrt(roundings)
+        return rounding * recipe.amplification + recipe.residual
+
+    def _decode_for(self, load: Load) -> Decode | None:
+        """Return the decode that a load from other shares needs, if it needs one."""
+        shares = [share for share, _ in load.inputs if share != load.share]
+        coded = sorted((share for share in shares if not share.plain), key=lambda one: one.index)
+        known = {share.index for share in shares if share.plain}
+        missing = tuple(tile for tile in range(self._grid(load.share).tiles) if tile not in known)
+        return Decode(load.share.layer, tuple(coded), missing) if coded else None
+
+    def _weights(self, load: Load) -> list[float]:
+        """Return the weights with which the inputs of a load add up to its share."""
+        wanted, weights = self._coefficients(load.share), defaultdict[Share | int, float](float)
+        weights.update(enumerate(wanted.tolist()))
+        if decode := self._decode_for(load):
+            recipe = self._recipe(decode)
+            through_missing = wanted[list(recipe.missing)] @ recipe.weights
+            terms: list[Share | int] = [*recipe.coded, *recipe.known]
+            for term, weight in zip(terms, through_missing, strict=True):
+                weights[term] += float(weight)
+        return [weights[share.index if share.plain else share] for share, _ in load.inputs]
+
+    def _coefficients(self, share: Share) -> Vector:
+        """Return the weight of each of a layer's tiles in one of its shares."""
+        grid = self._grid(share)
+        if share.plain:
+            return np.eye(1, grid.tiles, share.index).ravel()
+        weights: Vector = np.multiply(*self._placement.codes[share.layer].coefficients(share, grid))
+        return weights
+
+    def _grid(self, share: Share) -> Grid:
+        return self._placement.layers[share.layer].grid
 
     def _tile_specs(self, share: Share) -> dict[int, TileSpec]:
         rows = self._placement.layers[share.layer].rows

@@ -103,6 +103,7 @@ def decode_cost(problem: Problem, entries: int, inputs: int, missing: int, outpu
 def merge_cost(problem: Problem, size: float, summands: int) -> Cost:
     """Price merging so many partial results of `size` bytes each."""
     each = problem.operation.merge_seconds(problem, size) + transfer_seconds(problem, size)
+    each += size / problem.rates.moving if problem.destination.in_memory else 0.0
     return Cost(read=summands * each, write=_storing_seconds(problem, size))
 
 

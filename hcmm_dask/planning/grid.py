@@ -24,6 +24,7 @@ from dataclasses import dataclass, replace
 from hcmm_dask.planning import memory
 from hcmm_dask.planning.axis import Axis, Shape, even_spans, fit_block
 from hcmm_dask.planning.candidate import LARGEST_BLOCK, LONGEST_SIDE, Candidate, Price, pair_count
+from hcmm_dask.planning.moving import chunk_depth
 from hcmm_dask.planning.operation import Extent
 from hcmm_dask.planning.problem import Problem, Resources, StoredLayout
 from hcmm_dask.planning.tiling import Layer, Tiling
@@ -117,7 +118,13 @@ def _part_choices(problem: Problem, lanes: int, height: int, width: int, tiles: 
     if depth >= _LOPSIDED * max(problem.left.size, 0 if problem.batch else problem.right.size):
         least = max(least, min(-(-lanes // tiles), depth // _SHORTEST_PART))
     most = max(least, depth // _SHORTEST_SIDE)
-    return {least} | {min(max(least, waves * lanes // tiles), most) for waves in (1, 3, 6, 12)}
+    counts = {least} | {min(max(least, waves * lanes // tiles), most) for waves in (1, 3, 6, 12)}
+    if (chunk := chunk_depth(problem)) is None:
+        return counts
+    # Each part is some whole chunks, or lies within one.
+    chunks = max(1, -(-depth // chunk))
+    whole = {-(-chunks // -(-chunks // count)) for count in counts if count < chunks}
+    return whole | {chunks * max(1, count // chunks) for count in counts}
 
 
 def _lay_out(choice: Candidate, price: Price, lanes: int) -> Tiling:
@@ -127,7 +134,7 @@ def _lay_out(choice: Candidate, price: Price, lanes: int) -> Tiling:
         lanes > 1
         and 1 < waves <= _TAPER_UP_TO_WAVES
         and price.task_seconds > _TAPER_FROM * problem.rates.task
-        and not problem.checked
+        and not (problem.checked or problem.reads_memory or problem.destination.in_memory)
     )
     cached, reading = price.reuse.cache_bytes > 0, price.reuse.seconds / (waves * lanes)
     # A part of a tile takes much less time than the whole, unless it decodes the same chunks.
@@ -140,8 +147,11 @@ def _lay_out(choice: Candidate, price: Price, lanes: int) -> Tiling:
     shorten = taper and waves >= 2 and not (cached and choice.tiles >= lanes)
     last_wave = -(-lanes // choice.tiles) if shorten else 0
     parts, part_ranks = _parts(inner, choice.parts, last_wave)
+    if (chunk := chunk_depth(problem)) and chunk % inner.block[0] == 0 and choice.parts > 1:
+        parts = _parts_on_chunks(inner, chunk, choice.parts)
+        part_ranks = [0] * len(parts)
     cheap_cells = not problem.destination.remote  # on an object store each is a request
-    free = problem.left.unit is None and not problem.batch
+    free = problem.left.unit is None and not (problem.batch or problem.destination.in_memory)
     if free and cheap_cells and len(parts) > 1 and choice.tiles < lanes:  # they spread the adding
         most = _cells_a_side(lanes / choice.tiles, problem.symmetric and choice.tiles == 1)
         rows, columns = (_subdivided(x, 2 * _SMALLEST_CELL_SIDE, most) for x in (rows, columns))
@@ -200,6 +210,16 @@ def _parts(inner: Axis, count: int, last_wave: int) -> tuple[tuple[range, ...], 
     spans = itertools.starmap(inner.span, itertools.pairwise(cuts))
     ranked = [(span, rank) for span, rank in zip(spans, ranks, strict=True) if span]
     return tuple(span for span, _ in ranked), [rank for _, rank in ranked]
+
+
+def _parts_on_chunks(inner: Axis, chunk: int, count: int) -> tuple[range, ...]:
+    """Cut the sum into about `count` parts, each of whole chunks or of some slabs of one."""
+    chunks, parts = range(-(-inner.size // chunk)), []
+    for group in even_spans(chunks, min(count, len(chunks))):
+        slabs = inner.blocks(range(group.start * chunk, min(group.stop * chunk, inner.size)))
+        pieces = even_spans(slabs, min(len(slabs), max(1, count // len(chunks))))
+        parts += [inner.span(piece.start, piece.stop) for piece in pieces]
+    return tuple(parts)
 
 
 def _groups(

@@ -8,6 +8,7 @@ from functools import lru_cache
 from hcmm_dask.numerics.precision import widest
 from hcmm_dask.planning.axis import Shape, fit_block
 from hcmm_dask.planning.costs import MEGABYTE
+from hcmm_dask.planning.moving import chunk_depth
 from hcmm_dask.planning.operation import Extent
 from hcmm_dask.planning.problem import Problem
 
@@ -31,6 +32,11 @@ def slab_choices(problem: Problem, height: int, width: int, parts: int) -> tuple
         for side in (problem.left, problem.right)
         for target in (cached, max(cached, math.prod(side.inner_grain)))
     }
+    if (chunk := chunk_depth(problem)) and parts <= -(-problem.depth // chunk):
+        sides = (problem.left, height), (problem.right, width)
+        if all(side.mappable and rows <= math.prod(side.outer_chunks) for side, rows in sides):
+            choices = choices if chunk < shallowest else {}  # BLAS reads such a slab where it is
+        choices[(chunk,)] = None  # so that a part can end where a chunk does, whatever its length
     return tuple(choices)
 
 

@@ -7,7 +7,7 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from hcmm_dask.planning import unpacking
+from hcmm_dask.planning import moving, unpacking
 from hcmm_dask.planning.planner import ExecutionPlan
 from hcmm_dask.planning.problem import FIXED_SCHEMES, IDLE_WORKER_BYTES
 from hcmm_dask.planning.tiling import Layer
@@ -49,6 +49,8 @@ class Plan:
     """The most memory that one worker process takes."""
     unpacked_bytes: int = 0
     """The part of `bytes_written` that is a temporary plain copy of operands."""
+    cluster_bytes: int = 0
+    """The operands and results in the memory of all workers. `peak_memory` has one's share."""
 
     def to_dict(self) -> dict[str, Any]:
         return {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(self).items()}
@@ -72,6 +74,7 @@ def plan_rows(plan: Plan) -> list[tuple[str, str]]:
     size, read, written = map(format_size, (plan.result_bytes, plan.bytes_read, plan.bytes_written))
     threads, layers = counted(plan.threads, "thread"), counted(plan.layers, "layer")
     copy = f", of which {format_size(plan.unpacked_bytes)} is a temporary copy of operands"
+    kept = f", with its share of {format_size(plan.cluster_bytes)} of arrays"
     return [
         ("Product", f"{shape} {plan.dtype}, {size}, {counted(plan.inner, 'term')} an entry"),
         ("Scheme", f"{plan.scheme}{code}{profile}, tolerance {plan.tolerance:g}"),
@@ -79,7 +82,10 @@ def plan_rows(plan: Plan) -> list[tuple[str, str]]:
         ("Workers", f"{plan.workers:,} with {threads}; {plan.losses_tolerated:,} may be lost"),
         ("Work", f"{plan.overhead:.2f} × the arithmetic of an uncoded product"),
         ("Storage", f"reads {read}, writes {written}{copy if plan.unpacked_bytes else ''}"),
-        ("Memory", f"at most {format_size(plan.peak_memory)} a worker"),
+        (
+            "Memory",
+            f"at most {format_size(plan.peak_memory)} a worker{kept * bool(plan.cluster_bytes)}",
+        ),
     ]
 
 
@@ -112,6 +118,12 @@ def summarise(execution: ExecutionPlan) -> Plan:
         losses = max(0, resources.lanes - needed) // resources.threads
         overhead = resources.lanes * len(profile) / sum(profile)
     shares = problem.entries * len(tiling.parts) * problem.precision.partial.itemsize
+    written = execution.disk_bytes + (shares if tiling.gathered else 0)
+    kept = written if problem.destination.in_memory else 0
+    cluster_bytes = kept + round(moving.operand_bytes(problem))
+    working = IDLE_WORKER_BYTES + resources.threads * execution.memory_per_lane
+    if problem.destination.in_memory and tiling.summands:  # what a merge fetches
+        working += kept // (tiling.result.rows.count * tiling.result.columns.count)
     return Plan(
         shape=problem.shape,
         dtype=problem.precision.result.name,
@@ -131,8 +143,9 @@ def summarise(execution: ExecutionPlan) -> Plan:
         overhead=overhead,
         result_bytes=problem.result_bytes,
         bytes_read=_bytes_read(execution),
-        bytes_written=execution.disk_bytes + (shares if tiling.gathered else 0),
-        peak_memory=IDLE_WORKER_BYTES + resources.threads * execution.memory_per_lane,
+        bytes_written=written - kept,
+        peak_memory=working + cluster_bytes // resources.workers,
+        cluster_bytes=cluster_bytes,
         unpacked_bytes=unpacking.disk_bytes(problem),
     )
 

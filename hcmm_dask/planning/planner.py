@@ -11,7 +11,7 @@ from hcmm_dask.coding.decoding import STACK_BYTES
 from hcmm_dask.coding.solving import ERROR_FACTOR, solve
 from hcmm_dask.errors import InputError, option
 from hcmm_dask.numerics.precision import epsilon, widest
-from hcmm_dask.planning import costs, memory, search, unpacking
+from hcmm_dask.planning import costs, memory, moving, search, unpacking
 from hcmm_dask.planning.axis import Axis
 from hcmm_dask.planning.candidate import LARGEST_BLOCK
 from hcmm_dask.planning.fixed.profiles import DEFAULT_MODEL, choose_profile
@@ -115,6 +115,9 @@ class ExecutionPlan:
             or self.stack > 1
         ):
             return 0
+        # Parity would fetch the chunks of a whole layer, and a decode all its tiles.
+        if self.problem.reads_memory or self.problem.destination.in_memory:
+            return 0
         if precision.tolerance < 4 * ERROR_FACTOR * self.input_epsilon:
             return 0
         fits = (
@@ -130,6 +133,20 @@ class ExecutionPlan:
         if self.tiling.gathered:
             return self._memory(2 * max(layer.grid.tiles for layer in self.tiling.layers))
         return max(self._memory(self.parity_limit), unpacking.memory_bytes(self.problem))
+
+    def fetched_bytes(self, *, whole_sum: bool = False) -> int:
+        """Bound the chunks that one task needs, over its part or else over the `whole_sum`."""
+        problem, tiling = self.problem, self.tiling
+        if not problem.reads_memory or not tiling.layers:
+            return 0
+        shapes = {x.region.shape if tiling.gathered else x.share_shape for x in tiling.layers}
+        depth = problem.depth if whole_sum else problem.depth / len(tiling.parts)
+        height, width = max(shapes, key=sum)
+        rows = (
+            moving.rows_touched(problem.left, tiling.rows.block, height),
+            moving.rows_touched(problem.right, tiling.right.block, self.stack * width),
+        )
+        return int(moving.tile_bytes(problem, rows, depth, tiling.inner.block))
 
     def is_accurate(self, layer: int, coded: tuple[Share, ...], missing: tuple[int, ...]) -> bool:
         """Say whether these coded shares give a layer's missing tiles within the tolerance."""
@@ -186,6 +203,7 @@ class ExecutionPlan:
             self.tiling.carried_rows * self.tiling.result.columns.size * self.problem.entry_bytes
         )
         size += self.held_bytes + self.reuse.cache_bytes // self.resources.threads
+        size += moving.TASKS_A_THREAD * self.fetched_bytes() * (self.resources.workers > 1)
         if decoded_tiles:
             tile = max(map(math.prod, self._block_shapes)) * widest(precision.coded).itemsize
             slabs = max(map(sum, self._block_shapes)) * precision.coded.itemsize
@@ -255,7 +273,8 @@ def _cheapest(
         return ExecutionPlan(choice.problem, resources, scheme, code, None, tiling)
 
     plan = planned(in_place := search.cheapest(problem, resources))
-    if (unpacked := search.cheaper_with_copies(in_place, resources)) is None:
+    has_folder = not problem.destination.in_memory
+    if not (unpacked := has_folder and search.cheaper_with_copies(in_place, resources)):
         return plan
     other, room = planned(unpacked), max(problem.destination.spare_disk, plan.disk_bytes)
     return other if other.disk_bytes <= room else plan

@@ -42,6 +42,8 @@ class StoredLayout:
     """Whether a slab that lies in one chunk reaches BLAS without a copy."""
     density: float | None = None
     """The part of its elements that are stored, if it is read as sparse."""
+    in_memory: bool = False
+    """Whether its chunks are values in the cluster's memory, which Dask moves whole."""
     unit: Shape | None = None
     """The output's chunks along `outer`, if the user chose them. A tile cuts none."""
     plain: StoredLayout | None = None
@@ -89,6 +91,8 @@ class Destination:
     remote: bool = False
     spare_disk: float = 0
     """The bytes that a run with unpacked copies may write."""
+    in_memory: bool = False
+    """Whether the result, and every partial result, stays in the cluster's memory."""
 
 
 @dataclass(frozen=True)
@@ -110,6 +114,8 @@ class Problem:
     """How many dimensions, with which both operands' `outer` begin, are matched and not crossed."""
     compressed: bool = False
     """Whether the output is compressed."""
+    regrouped: bool = False
+    """Whether the sum will be put in an order in which each worker's chunks follow each other."""
     checked: StoredLayout | None = None
     """A stored result that the tasks check in place of writing one. Its rows are `outer`."""
 
@@ -137,6 +143,11 @@ class Problem:
     def codable(self) -> bool:
         """Whether a code can protect it. No code fills a chunk that spans matrices of a batch."""
         return self.traits.linear and math.prod((self.left.unit or ())[: self.batch]) == 1
+
+    @property
+    def reads_memory(self) -> bool:
+        """Whether an operand is in the cluster's memory, so that it matters where a tile runs."""
+        return self.left.in_memory or self.right.in_memory
 
     @property
     def one_source(self) -> bool:
@@ -199,6 +210,7 @@ def lane_budget(memory_limit: int | None, threads: int, used: int = 0) -> int:
         return _BUDGET_WITHOUT_LIMIT
     usual = max(_LEAST_BUDGET, int(_USABLE_MEMORY * memory_limit - IDLE_WORKER_BYTES) // threads)
     free = int(_BEFORE_PAUSE * memory_limit - used) // threads
+    free -= free % 2 ** max(0, free.bit_length() - 4)  # so that a plan can be used again
     return min(usual, max(_TIGHTEST_BUDGET, free * 4 // 5)) if used > IDLE_WORKER_BYTES else usual
 
 

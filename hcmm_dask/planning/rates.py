@@ -18,11 +18,13 @@ class Rates:
     flops: float = 42e9
     """The floating-point operations a second, on values of 8 bytes."""
     copy: float = 6e9
-    """The bytes a second of a copy in memory. The next four are in bytes a second too."""
+    """The bytes a second of a copy in memory. The next five are in bytes a second too."""
     fresh: float = 8e8
     """The speed of memory that is touched for the first time."""
     decompress: float = 3e8
     network: float = 2e8
+    moving: float = 5e8
+    """The speed at which Dask brings a value from one worker to another, counting both."""
     write: float = 6e8
     task: float = 4e-3
     """The seconds that Dask adds to a task on its worker. All that follow are in seconds too."""

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from hcmm_dask.planning import costs, memory
 from hcmm_dask.planning.axis import Shape
+from hcmm_dask.planning.moving import moved_bytes
 from hcmm_dask.planning.problem import Problem, Resources, StoredLayout
 
 _HELD_BYTES, _CACHED_BYTES, _REMOTE_BYTES = (size * costs.MEGABYTE for size in (64, 256, 512))
@@ -65,7 +66,20 @@ def reuse(problem: Problem, resources: Resources, cut: Cut, *, holds_rows: bool 
         return turned._replace(cold=turned.cold[::-1])
     streamed = _streamed(problem, resources, cut)
     cached = _cached(problem, resources, cut)
-    return cached if cached is not None and cached.seconds < streamed.seconds else streamed
+    best = cached if cached is not None and cached.seconds < streamed.seconds else streamed
+    return _with_moving(problem, resources, cut, best) if problem.reads_memory else best
+
+
+def _with_moving(problem: Problem, resources: Resources, cut: Cut, reading: Reuse) -> Reuse:
+    """Add the time that Dask takes to bring chunks from other workers."""
+    reads = _panels_read(problem, cut)
+    reads = reads[0], min(reads[1], _distinct_panels(problem, cut) + resources.lanes)
+    blocks = cut.moving, cut.held
+    moved = moved_bytes(problem, resources.workers, blocks, cut.depth, cut.slab, reads)
+    seconds = moved / problem.rates.moving
+    each = seconds / (cut.tasks * max(cut.depth, 1) * sum(map(math.prod, blocks)))
+    cold = reading.cold[0] + each, reading.cold[1] + each
+    return reading._replace(cold=cold, seconds=reading.seconds + seconds)
 
 
 def _held_panel_bytes(problem: Problem, elements: int) -> int:
@@ -102,7 +116,7 @@ def _streamed(problem: Problem, resources: Resources, cut: Cut) -> Reuse:
     # Threads keep to a panel of their own, and share one when they outnumber the panels.
     holders = _distinct_panels(problem, cut) + resources.lanes
     holds = holders < cut.tasks and panel <= _limit(problem, resources, _HELD_BYTES)
-    if holds:
+    if holds := holds and not problem.right.in_memory:
         reads[1] = holders
     elements = [n * math.prod(block) * cut.depth for n, block in zip(reads, blocks, strict=True)]
     return Reuse(

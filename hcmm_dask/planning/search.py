@@ -6,7 +6,8 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
-from hcmm_dask.planning import costs, memory, unpacking
+from hcmm_dask.planning import costs, memory, moving, unpacking
+from hcmm_dask.planning.axis import Shape
 from hcmm_dask.planning.candidate import Candidate, Price
 from hcmm_dask.planning.operation import Extent
 from hcmm_dask.planning.problem import Problem, Resources
@@ -83,17 +84,34 @@ def price(candidate: Candidate, resources: Resources) -> Price:
     # Tiles at the edges compute less but write as much, since their chunks are padded.
     fullness = problem.entries / (rows.count * columns.count * block.entries)
     busy = tasks * (cost.write + (cost.read + cost.compute) * fullness) / lanes
+    if problem.reads_memory or problem.destination.in_memory:  # no smaller tiles even out the end
+        busy *= (1 + math.ceil(tasks / lanes) * lanes / tasks) / 2
     seconds = _warming_seconds(problem, block, slab) + _TAIL * cost.total
     seconds += max(busy, cost.total, tasks * rates.dispatch)
     merges, summands = candidate.merges
     if merges:
         merging = costs.merge_cost(problem, size, summands).total
-        seconds += rates.task + merging * max(merges / lanes, 1 / min(lanes, _MOST_MERGING_LANES))
+        at_once = 1 if problem.destination.in_memory else min(lanes, _MOST_MERGING_LANES)
+        seconds += rates.task + merging * max(merges / lanes, 1 / at_once)
 
     own = memory.block_bytes(problem, block._replace(depth=slab)) + candidate.carried_bytes
     seconds *= _WORTH_MORE_MEMORY if own > _MODEST_MEMORY else 1
     kept = reading.held_bytes + reading.cache_bytes // resources.threads
+    if problem.reads_memory:
+        kept += _fetched_bytes(candidate, right) * (resources.workers > 1)
+    if problem.destination.in_memory:  # a share of all partial results, and those of one merge
+        kept += int(summands * size * (merges / lanes + 1))
     return Price(seconds, own + kept, cost.total, reading)
+
+
+def _fetched_bytes(candidate: Candidate, right: Shape) -> int:
+    """Bound the chunks that Dask brings to a worker for one of its threads."""
+    problem, tile = candidate.problem, candidate.tile
+    rows = (
+        moving.rows_touched(problem.left, candidate.rows.block, tile.height),
+        moving.rows_touched(problem.right, right, tile.stack * tile.width),
+    )
+    return int(moving.TASKS_A_THREAD * moving.tile_bytes(problem, rows, tile.depth, candidate.slab))
 
 
 def _warming_seconds(problem: Problem, block: Extent, slab: int) -> float:

@@ -1,19 +1,31 @@
-"""Submitting the nodes of a product that goes from storage to storage."""
+"""Submitting the nodes of a product."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-from distributed import Client, Future
+from distributed import Future
 
-from hcmm_dask.cluster.annotations import Annotations
 from hcmm_dask.dispatch.messages import Multiply
-from hcmm_dask.engine.graph import Graph
+from hcmm_dask.engine.graph import Graph, Submission
+from hcmm_dask.memory.chunks import OperandChunks
+from hcmm_dask.memory.values import Value
 from hcmm_dask.planning.axis import even_spans
+from hcmm_dask.planning.planner import ExecutionPlan
+from hcmm_dask.product.chunk_map import ChunkMap
+from hcmm_dask.sources.boxes import is_in_memory
 from hcmm_dask.worker import nodes
 from hcmm_dask.worker.specs import JobSpec, TaskSpec
 from hcmm_dask.worker.workspace import Workspace
+
+
+class SpecWithValues(NamedTuple):
+    """A task that reads pieces from the cluster's memory, and the values that hold them."""
+
+    spec: TaskSpec
+    values: Sequence[Value]
 
 
 class ProductGraph(Graph):
@@ -24,24 +36,32 @@ class ProductGraph(Graph):
     _seniority = 1e-6
 
     def __init__(
-        self,
-        client: Client,
-        annotations: Annotations,
-        job: JobSpec,
-        context: Callable[..., Any],
-        encoded_bytes: int,
+        self, plan: ExecutionPlan, job: JobSpec, context: Callable[..., Any], chunks: OperandChunks
     ) -> None:
-        super().__init__(client, annotations, Workspace, job, context)
-        self._job, self._encoded_bytes = job, encoded_bytes
+        super().__init__(chunks.values, Workspace, job, context)
+        self._job, self._encoded_bytes, self._chunks = job, plan.encoded_bytes, chunks
+        stored = (is_in_memory(matrix.side.source) for matrix in job.stored)
+        reads_memory = plan.problem.reads_memory or any(stored)
+        self.chunk_map = ChunkMap(plan, job, chunks) if reads_memory else None
 
-    def submit(self, worker: str, spec: TaskSpec) -> Future[Any]:
-        workspace = self._workspace(worker)
+    def submit(self, worker: str, spec: TaskSpec | SpecWithValues) -> Submission:
+        spec, uses = spec if isinstance(spec, SpecWithValues) else (spec, ())
+        if self.chunk_map is not None:
+            spec = replace(spec, chunks=self.chunk_map.needed_by(spec))
+            uses = [*self._chunks.for_task(spec.chunks, worker), *uses]
+        self.failure_of(uses)
+        workspace, stays = self._workspace(worker), nodes.stays_in_memory(self._job, spec)
+        futures = [value.future for value in uses]
+
+        def node(name: str, function: Callable[..., Any], *more: Any) -> Future[Any]:
+            call = (nodes.with_values, function, futures) if uses or stays else (function,)
+            return self._node(name, worker, *call, workspace, spec, *more)
+
         if isinstance(spec.work, Multiply) and not spec.work.share.plain:
-            return self._coded_share(worker, workspace, spec)
-        name, function = nodes.node_for(spec)
-        return self._node(name, worker, function, workspace, spec)
+            return Submission(self._coded_share(node, spec), uses, stays=stays)
+        return Submission(node(*nodes.node_for(spec)), uses, stays=stays)
 
-    def _coded_share(self, worker: str, workspace: Future[Any], spec: TaskSpec) -> Future[Any]:
+    def _coded_share(self, node: Callable[..., Future[Any]], spec: TaskSpec) -> Future[Any]:
         """Each encode waits for the multiply before it, so one stretch is in memory at a time."""
         assert spec.layer is not None
         inner, span = self._job.tiling.inner, self._job.tiling.parts[spec.layer.part]
@@ -51,10 +71,7 @@ class ProductGraph(Graph):
         last: Future[Any] | None = None
         for stretch in stretches:
             own = inner.span(stretch.start, stretch.stop)
-            encoded = self._node("encode", worker, nodes.encode, workspace, spec, own, last)
-            final = stretch is stretches[-1]
-            last = self._node(
-                "multiply", worker, nodes.multiply_encoded, workspace, spec, encoded, final
-            )
+            encoded = node("encode", nodes.encode, own, last)
+            last = node("multiply", nodes.multiply_encoded, encoded, stretch is stretches[-1])
         assert last is not None
         return last

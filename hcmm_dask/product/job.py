@@ -8,6 +8,7 @@ from hcmm_dask.cluster.session import Session
 from hcmm_dask.dispatch.estimates import Estimates
 from hcmm_dask.dispatch.messages import Ping, Work
 from hcmm_dask.engine.job import Job
+from hcmm_dask.memory.chunks import OperandChunks
 from hcmm_dask.options import Options
 from hcmm_dask.planning.planner import ExecutionPlan
 from hcmm_dask.product.graph import ProductGraph
@@ -29,9 +30,13 @@ class Findings:
 
 
 def product_job(
-    session: Session, plan: ExecutionPlan, spec: JobSpec, options: Options, began: float
+    session: Session,
+    plan: ExecutionPlan,
+    spec: JobSpec,
+    chunks: OperandChunks,
+    options: Options,
+    began: float,
 ) -> Job:
     """Set up the job whose tasks apply the plan's operation to the sources in `spec`."""
-    client, annotations = session.client, session.annotations
-    graph = ProductGraph(client, annotations, spec, session.context, plan.encoded_bytes)
-    return Job(session, graph, Estimates(plan), options, began)
+    graph = ProductGraph(plan, spec, session.context, chunks)
+    return Job(session, graph, Estimates(plan), options, began, graph.chunk_map)

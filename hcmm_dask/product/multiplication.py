@@ -5,26 +5,26 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from hcmm_dask.cluster.arguments import inputs_of, needs_workers, store, taken
-from hcmm_dask.cluster.connection import default_cluster
-from hcmm_dask.cluster.in_process import THIS_PROCESS, is_small
-from hcmm_dask.cluster.local import default_workers
-from hcmm_dask.cluster.roster import WorkerInfo, resources_of
+from distributed import span
+
+from hcmm_dask.cluster.in_process import is_small
 from hcmm_dask.cluster.session import Session
+from hcmm_dask.cluster.sharing import require_seen
+from hcmm_dask.dashboard.feed import Feed
 from hcmm_dask.errors import same_call
+from hcmm_dask.memory.delivery import Delivery, inputs_of, needs_workers, taken
 from hcmm_dask.operands.request import Request
 from hcmm_dask.ops.choice import choose_operation
-from hcmm_dask.options import Options, parse_workers
+from hcmm_dask.options import Options
 from hcmm_dask.output.metadata import PRODUCT
 from hcmm_dask.output.provenance import read_provenance
 from hcmm_dask.output.target import Output, destination_of, output_location, warn_if_misnamed
 from hcmm_dask.planning.plan import Plan, summarise
-from hcmm_dask.planning.planner import make_plan
-from hcmm_dask.planning.problem import Resources
+from hcmm_dask.product.forecast import forecast
+from hcmm_dask.product.routing import returns_through_memory, routed_plan
 from hcmm_dask.product.run import ProductRun
 from hcmm_dask.product.verification import verify_product
 from hcmm_dask.report.displays import metered
@@ -34,6 +34,7 @@ from hcmm_dask.storage.patience import requests_limited_to
 
 if TYPE_CHECKING:
     from hcmm_dask.operands.arrays import Inputs, Purpose
+    from hcmm_dask.operands.results import ArrayResult
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,12 +62,12 @@ class Multiplication:
         """Plan the product for so many `workers`, or else for the cluster that `run` would use."""
         destination = destination_of(None if self.out is None else self._location)
         with self._opened("plan", client) as (request, inputs):
-            if workers is None and (client is not None or default_cluster() is not None):
-                with Session.open(client) as session:
-                    return summarise(session.plan(request, destination))
-            problem = replace(request.problem, destination=destination)
-            resources = _assumed_resources(workers, self._is_small(request, inputs))
-            return summarise(make_plan(problem, resources, request.strategy))
+            result = None
+            if self.out is None and inputs is not None:
+                from hcmm_dask.operands.results import ArrayResult
+
+                result = ArrayResult(self.a, self.b, request, inputs.scratch)
+            return summarise(forecast(request, inputs, result, destination, client, workers))
 
     def run(self, client: object = None) -> Report:
         """Compute and commit the product. Bad input is refused before a cluster is reached."""
@@ -79,29 +80,50 @@ class Multiplication:
             output.admit(request.places, request.problem.result_bytes)
             warn_if_misnamed(output.location, PRODUCT)
             try:
-                return self._execute(request, inputs, output, client, began)
+                with self._running(request, inputs, client) as (session, delivery, feed):
+                    on_disk = destination_of(output.location)
+                    plan = routed_plan(request, delivery.routes, session.plan, on_disk)
+                    return ProductRun(request, plan, output, session, began).execute(delivery, feed)
             except KeyboardInterrupt as interrupt:
                 if inputs is None or not inputs.computed:
                     interrupt.add_note(f"{same_call()} resumes from the finished tiles")
                 raise
 
     def as_array(self, client: object = None) -> Any:
-        """Compute the product into scratch space in place of `out`, and return it as an array."""
+        """Compute the product into the cluster's memory or scratch, and return it as an array."""
         from hcmm_dask.operands.results import ArrayResult
+        from hcmm_dask.product.in_memory import MemoryRun
 
         began, inputs = time.monotonic(), inputs_of(self.options, "matmul", client)
-        with requests_limited_to(self.options.timeout), ExitStack() as stack:
+        with requests_limited_to(self.options.timeout), ExitStack() as scratch:
             request = Request.open(inputs.take(self.a), inputs.take(self.b), self.options)
-            stack.enter_context(closing(inputs))
+            scratch.enter_context(closing(inputs))
             result = ArrayResult(self.a, self.b, request, inputs.scratch)
-            inputs.scratch.create()
-            output = Output(result.location, overwrite=False)
-            output.admit((), request.problem.result_bytes)
-            with closing(request):
-                self._execute(request, inputs, output, client, began)
-            array = result.take()
+            if not result.chunked:
+                result.require_memory()
+            # A folder that is certain to be needed is tried before a cluster is reached.
+            is_stored = self.options.scratch is not None or result.needs_storage
+            output = _in_scratch(result, inputs) if is_stored else None
+            with (
+                closing(request),
+                self._running(request, inputs, client) as (session, delivery, feed),
+            ):
+                to_memory = returns_through_memory(result, delivery.routes, session.client)
+                on_disk = destination_of(result.location)
+                plan = routed_plan(
+                    request, delivery.routes, session.plan, on_disk, to_memory=to_memory
+                )
+                if plan.problem.destination.in_memory:
+                    if not (stays := result.chunked and session.is_borrowed):
+                        result.require_memory()
+                    run = MemoryRun(request, plan, session, delivery)
+                    return result.of(run.execute(feed, began, stays=stays))
+                output = output or _in_scratch(result, inputs)
+                require_seen(inputs.scratch, session.client, self.options.timeout)
+                ProductRun(request, plan, output, session, began).execute(delivery, feed)
+            array = result.from_scratch()
             if result.chunked:
-                stack.pop_all()
+                scratch.pop_all()
             return array
 
     def verify(self, client: object = None) -> Verification:
@@ -117,16 +139,21 @@ class Multiplication:
         ):
             return verify_product(a, b, stored, self.options, client, inputs)
 
-    def _execute(
-        self, request: Request, inputs: Inputs | None, output: Output, client: object, began: float
-    ) -> Report:
-        options, small = self.options, self._is_small(request, inputs)
+    @contextmanager
+    def _running(
+        self, request: Request, inputs: Inputs | None, client: object
+    ) -> Iterator[tuple[Session, Delivery, Feed]]:
+        """Reach the cluster, and show the product's progress for the length of a block."""
+        options = self.options
+        small = is_small(request.problem) and not needs_workers(options, inputs)
         with (
             metered(options.progress) as meter,
             Session.open(client, options.workers, small) as session,
+            closing(Delivery(session, inputs, options)) as delivery,
+            Feed(session.client, lambda x: meter.update(x.tiles_done, x.tiles, x.workers)) as feed,
+            span("hcmm-multiply"),
         ):
-            run = ProductRun(request, output, session, began)
-            return run.execute(partial(store, inputs, options), meter)
+            yield session, delivery, feed
 
     def _matching_provenance(self, request: Request) -> dict[str, Any] | None:
         """Return what `out` records of its making, if that was by this very request."""
@@ -134,9 +161,6 @@ class Multiplication:
         if "fingerprint" in provenance and provenance["fingerprint"] == request.fingerprint():
             return provenance
         return None
-
-    def _is_small(self, request: Request, inputs: Inputs | None) -> bool:
-        return is_small(request.problem) and not needs_workers(self.options, inputs)
 
     @property
     def _location(self) -> Location:
@@ -158,11 +182,11 @@ class Multiplication:
             yield request, inputs
 
 
-def _assumed_resources(workers: int | None, small: bool) -> Resources:
-    """Describe so many workers of one thread, or else the cluster that would be started."""
-    if workers is None:
-        return resources_of([THIS_PROCESS] if small else default_workers())
-    return resources_of([WorkerInfo("", 1, None)] * parse_workers("workers", workers))
+def _in_scratch(result: ArrayResult, inputs: Inputs) -> Output:
+    inputs.scratch.create()
+    output = Output(result.location, overwrite=False)
+    output.admit((), result.nbytes)
+    return output
 
 
 def _up_to_date_report(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import secrets
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 from hcmm_dask.coding.codes import Share
 from hcmm_dask.dispatch.messages import Add, Audit, Decode, Inspect, Multiply, Work
@@ -17,12 +18,16 @@ from hcmm_dask.worker.specs import TaskResult, TaskSpec
 
 
 class PieceIndex:
-    """The sink of a stored product: it journals the pieces that count, and tells tasks of them."""
+    """The sink of a product: it knows the pieces that count, and tells tasks of them."""
 
     def __init__(
-        self, tiling: Tiling, arrays: Sequence[str], journal: Journal, staged: dict[Slot, str]
+        self,
+        tiling: Tiling,
+        arrays: Sequence[str],
+        journal: Journal | None,
+        staged: dict[Slot, str],
     ) -> None:
-        """`arrays` names those of the result, and `staged` is what an earlier run left."""
+        """`arrays` names those of the result. Only a stored one has a `journal`, or is `staged`."""
         self._tiling, self._arrays, self._journal = tiling, arrays, journal
         # Sums are cheap, so they are added up again and need no inspection.
         summed = tiling.summands > 0
@@ -49,7 +54,7 @@ class PieceIndex:
         self._cells = whole
         return finished
 
-    def spec(self, work: Work, audited: TaskResult | None) -> TaskSpec:
+    def spec(self, work: Work, audited: TaskResult | None) -> Any:
         match work:
             case Multiply(share=share):
                 layer = self._tiling.layers[share.layer]
@@ -66,7 +71,7 @@ class PieceIndex:
                     work, inputs=Pieces(self._known(Slot(cell, part) for part in parts))
                 )
             case Audit() if audited is not None:
-                layer_of_work = self.spec(work.work, None).layer
+                layer_of_work = PieceIndex.spec(self, work.work, None).layer
                 return TaskSpec(work, layer_of_work, audited.pieces, self._seed + work.attempt)
         return TaskSpec(work)
 
@@ -83,7 +88,8 @@ class PieceIndex:
         for share, name in result.pieces.shares.items():
             self._shares[share.layer][share] = name
         spent = self._shares.pop(work.layer).values() if isinstance(work, Decode) else ()
-        self._journal.record(new, spent)
+        if self._journal is not None:
+            self._journal.record(new, spent)
 
     def chunks(self) -> dict[str, str]:
         """Return the name of the piece for every chunk key of the result."""

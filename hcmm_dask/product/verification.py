@@ -9,11 +9,11 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from hcmm_dask.cluster.arguments import needs_workers, store
 from hcmm_dask.cluster.in_process import is_small
 from hcmm_dask.cluster.session import Session
 from hcmm_dask.dispatch.messages import Verify
 from hcmm_dask.errors import InputError
+from hcmm_dask.memory.delivery import Delivery, needs_workers
 from hcmm_dask.operands.layout import stored_layout
 from hcmm_dask.operands.opening import open_operand, open_stored
 from hcmm_dask.operands.operand import Operand
@@ -23,9 +23,11 @@ from hcmm_dask.options import Options
 from hcmm_dask.output.metadata import PRODUCT
 from hcmm_dask.output.provenance import read_provenance
 from hcmm_dask.planning.axis import Box
+from hcmm_dask.planning.planner import ExecutionPlan
 from hcmm_dask.planning.problem import Destination
 from hcmm_dask.planning.tiling import Region, Tiling
 from hcmm_dask.product.job import Findings, product_job
+from hcmm_dask.product.routing import routed_plan
 from hcmm_dask.report.displays import metered
 from hcmm_dask.report.report import Verification
 from hcmm_dask.sources.matrix import Matrix
@@ -55,17 +57,22 @@ def verify_product(
         for one in stored:
             stack.enter_context(closing(one.source))
         sides = [_as_side(one, request) for one in stored]
-        problem = replace(request.problem.without_symmetry(), checked=stored_layout(sides[0]))
-        small = is_small(problem) and not needed
+        small = is_small(request.problem) and not needed
         meter = stack.enter_context(metered(options.progress))
         session = stack.enter_context(Session.open(client, options.workers, small))
-        plan = session.plan(replace(request, problem=problem), Destination())
-        store(inputs, options, session.client)
+        delivery = stack.enter_context(closing(Delivery(session, inputs, options)))
+
+        def planner(request: Request, destination: Destination, kept: int) -> ExecutionPlan:
+            problem = replace(request.problem.without_symmetry(), checked=stored_layout(sides[0]))
+            return session.plan(replace(request, problem=problem), destination, kept)
+
+        plan = routed_plan(request, delivery.routes, planner, Destination())
+        delivery.deliver()
         tiling, findings = plan.tiling, Findings()
         matrices = tuple(Matrix(side, tiling.rows, tiling.result.columns) for side in sides)
         spec = replace(JobSpec.of(plan, request, Location("")), stored=matrices)
         tasks = [Verify(x.tile(tile)) for x in tiling.layers for tile in range(x.grid.tiles)]
-        with product_job(session, plan, spec, options, began) as job:
+        with product_job(session, plan, spec, delivery.chunks, options, began) as job:
             job.run_all(tasks, findings, lambda: meter.update(len(findings.results), len(tasks)))
         meter.update(len(tasks), len(tasks))
         seconds = job.driver.now

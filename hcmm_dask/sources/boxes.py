@@ -104,3 +104,8 @@ def _axis_parts(span: slice, chunk: int) -> Iterator[tuple[int, slice, slice]]:
         offset = start - span.start
         yield position, slice(inside, inside + length), slice(offset, offset + length)
         start += length
+
+
+def is_in_memory(source: Source) -> bool:
+    """Return whether tasks get any of a source's values from the cluster's memory."""
+    return any(True for _ in source.chunks_in_memory(whole(source.shape)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from hcmm_dask.numerics.convert import copy_values
 from hcmm_dask.planning.axis import Box, box_shape
 from hcmm_dask.sources.boxes import bounded, relative
 from hcmm_dask.sources.formats.container import digest
-from hcmm_dask.sources.source import Side, Source
+from hcmm_dask.sources.source import Chunk, Side, Source
 
 
 class DerivedSource(Source):
@@ -26,6 +27,13 @@ class DerivedSource(Source):
         self.name, self.shape, self.dtype = stored.name, stored.shape, stored.dtype
         self.chunks, self.seekable = stored.chunks, stored.seekable
         self.remote, self.fortran = stored.remote, stored.fortran
+
+    def chunks_in_memory(self, box: Box) -> Iterator[Chunk]:
+        return self._stored.chunks_in_memory(self._stored_box(box))
+
+    def _stored_box(self, box: Box) -> Box:
+        """Return a box of `stored` that holds all the values of this one."""
+        return box
 
     def fingerprint(self) -> str:
         return digest(self._stored.fingerprint(), self._recipe)
@@ -61,8 +69,10 @@ class TransposedSource(DerivedSource):
         self.fortran = axes[0] == (0 if stored.fortran else len(axes) - 1)
 
     def read_into(self, box: Box, out: NDArray[Any]) -> None:
-        back = np.argsort(self._axes).tolist()
-        self._stored.read_into(tuple(box[axis] for axis in back), out.transpose(back))
+        self._stored.read_into(self._stored_box(box), out.transpose(np.argsort(self._axes)))
+
+    def _stored_box(self, box: Box) -> Box:
+        return tuple(box[axis] for axis in np.argsort(self._axes))
 
     def read_sparse(self, box: Box, dtype: np.dtype[Any]) -> Any:
         return self._stored.read_sparse(box[::-1], dtype).T
@@ -80,13 +90,16 @@ class BroadcastSource(DerivedSource):
     def read_into(self, box: Box, out: NDArray[Any]) -> None:
         if not out.size:
             return
-        spans = zip(bounded(box, self.shape)[self._added :], self._stored.shape, strict=True)
-        own = tuple(span if size > 1 else slice(0, 1) for span, size in spans)
+        own = self._stored_box(box)
         if math.prod(box_shape(own)) == out.size:
             self._stored.read_into(own, out[(0,) * self._added])
         else:
             self._stored.read_into(own, values := np.empty(box_shape(own), out.dtype))
             out[...] = values
+
+    def _stored_box(self, box: Box) -> Box:
+        spans = zip(bounded(box, self.shape)[self._added :], self._stored.shape, strict=True)
+        return tuple(span if size > 1 else slice(0, 1) for span, size in spans)
 
 
 def transposed(source: Source, axes: tuple[int, ...]) -> Source:

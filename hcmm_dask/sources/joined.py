@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from hcmm_dask.planning.axis import Box
 from hcmm_dask.sources import boxes
 from hcmm_dask.sources.formats.container import digest
-from hcmm_dask.sources.source import Source
+from hcmm_dask.sources.source import Chunk, Source
 from hcmm_dask.storage.threads import thread_map
 
 _MOST_OPEN = 64  # files; a process may have only 1,024
@@ -57,6 +57,10 @@ class JoinedSource(Source):
             [part.read_sparse(own, dtype) for part, own, _ in self._stretches(box)], format="csr"
         )
 
+    def chunks_in_memory(self, box: Box) -> Iterator[Chunk]:
+        for number, own, _ in self._overlaps(box):
+            yield from self._parts[number].chunks_in_memory(own)
+
     def fingerprint(self) -> str:
         each = thread_map if self.remote else map
         return digest(list(each(lambda part: [part.name, part.fingerprint()], self._parts)))
@@ -66,15 +70,20 @@ class JoinedSource(Source):
             part.close()
 
     def _stretches(self, box: Box) -> Iterator[tuple[Source, Box, slice]]:
+        """Yield the `_overlaps` of a box that is about to be read, with the parts themselves."""
+        for number, own, rows in self._overlaps(box):
+            self._use(number)
+            yield self._parts[number], own, rows
+
+    def _overlaps(self, box: Box) -> Iterator[tuple[int, Box, slice]]:
         """Yield each part that a box touches, with the box inside it and the rows that it fills."""
         rows, *rest = boxes.bounded(box, self.shape)
         for number in range(bisect_right(self._starts, rows.start) - 1, len(self._parts)):
             top, bottom = self._starts[number : number + 2]
             if (start := max(top, rows.start)) >= (stop := min(bottom, rows.stop)):
                 return
-            self._use(number)
             own = slice(start - top, stop - top), *rest
-            yield self._parts[number], own, slice(start - rows.start, stop - rows.start)
+            yield number, own, slice(start - rows.start, stop - rows.start)
 
     def _use(self, number: int) -> None:
         with _lock:

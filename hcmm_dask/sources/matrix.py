@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from hcmm_dask.numerics.buffers import Array, Buffers
 from hcmm_dask.numerics.precision import DType
 from hcmm_dask.planning.axis import Axis, box_shape
 from hcmm_dask.sources.cached import CachedSource, ChunkCache
-from hcmm_dask.sources.source import Side
+from hcmm_dask.sources.source import Chunk, Side
 from hcmm_dask.sources.sparse import sparse_bytes
 
 
@@ -44,6 +45,13 @@ class Matrix:
         steps = dict(zip(side.outer + side.inner, self.outer.block + self.inner.block, strict=True))
         source = CachedSource(side.source, cache, tuple(steps[axis] for axis in sorted(steps)))
         return replace(self, side=replace(side, source=source))
+
+    def chunks_in_memory(self, rows: range, span: range) -> Iterator[Chunk]:
+        """Yield, perhaps more than once, each chunk in the cluster's memory that a panel needs."""
+        as_stored = np.argsort(self.side.outer + self.side.inner).tolist()
+        for outer, inner in itertools.product(self.outer.boxes(rows), self.inner.boxes(span)):
+            box = outer + inner
+            yield from self.side.source.chunks_in_memory(tuple(box[axis] for axis in as_stored))
 
     def view(self, rows: range, span: range, dtype: DType) -> Array | None:
         """Return what `read` would, read-only and without a copy, or None if that is impossible."""

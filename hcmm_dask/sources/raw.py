@@ -215,7 +215,8 @@ def unseen(name: str) -> StorageError:
     """Return the error for an operand that the client opened and a reader cannot find."""
     return StorageError(
         f"{name} is gone, or cannot be seen from this machine; "
-        "keep operands on storage that every worker shares"
+        "keep operands on storage that every worker shares, or open a file that only the client "
+        "sees with NumPy or xarray, and pass the loaded array"
     )
 
 

@@ -30,10 +30,12 @@ class _Reversed(DerivedSource):
         self._axis = axis
 
     def read_into(self, box: Box, out: NDArray[Any]) -> None:
+        self._stored.read_into(self._stored_box(box), np.flip(out, self._axis))
+
+    def _stored_box(self, box: Box) -> Box:
         box = boxes.bounded(box, self.shape)
         span, length = box[self._axis], self.shape[self._axis]
-        mirrored = _along(box, self._axis, slice(length - span.stop, length - span.start))
-        self._stored.read_into(mirrored, np.flip(out, self._axis))
+        return _along(box, self._axis, slice(length - span.stop, length - span.start))
 
 
 class _Permuted(DerivedSource):
@@ -46,11 +48,15 @@ class _Permuted(DerivedSource):
         self.density = stored.density
 
     def read_sparse(self, box: Box, dtype: np.dtype[Any]) -> Any:
-        box, axis = boxes.bounded(box, self.shape), self._axis
-        wanted = self._order[box[axis]].astype(np.intp)
-        start, stop = (int(wanted.min()), int(wanted.max()) + 1) if wanted.size else (0, 0)
-        around = self._stored.read_sparse(_along(box, axis, slice(start, stop)), dtype)
-        return around[:, wanted - start] if axis else around[wanted - start]
+        stored, axis = self._stored_box(box), self._axis
+        wanted = self._order[box[axis]].astype(np.intp) - stored[axis].start
+        around = self._stored.read_sparse(stored, dtype)
+        return around[:, wanted] if axis else around[wanted]
+
+    def _stored_box(self, box: Box) -> Box:
+        wanted = self._order[box[self._axis]]
+        around = slice(int(wanted.min()), int(wanted.max()) + 1) if wanted.size else slice(0, 0)
+        return _along(boxes.bounded(box, self.shape), self._axis, around)
 
     def read_into(self, box: Box, out: NDArray[Any]) -> None:
         if not out.size:

@@ -3,13 +3,22 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hcmm_dask.planning.axis import Box
+
+
+class Chunk(NamedTuple):
+    """One chunk of an array in the cluster's memory."""
+
+    array: str
+    """The token of its array."""
+    position: tuple[int, ...]
 
 
 class Source(ABC):
@@ -54,6 +63,10 @@ class Source(ABC):
         The array is wider than `dtype` if repeated integer entries add up to more than that holds.
         """
         raise NotImplementedError
+
+    def chunks_in_memory(self, box: Box) -> Iterator[Chunk]:
+        """Yield the chunks that Dask has to bring to a task before it can read `box`."""
+        return iter(())
 
     @abstractmethod
     def fingerprint(self) -> str:

@@ -44,6 +44,8 @@ def _is_intact(task: TaskContext, name: str) -> bool:
 
 
 def _verify(task: TaskContext, tile: Region) -> bool:
+    if task.job.pieces is None:  # then it is a cell of the result, which the task was given
+        return _cells_hold(task, tile, None)
     ((region, _),) = task.job.tiling.results(tile, 0)
     try:
         stored = [

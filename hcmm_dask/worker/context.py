@@ -13,6 +13,7 @@ from hcmm_dask.coding.codes import Share
 from hcmm_dask.dispatch.messages import Multiply
 from hcmm_dask.numerics.buffers import Array
 from hcmm_dask.operands.temporary.unpacked import Unpacked
+from hcmm_dask.output.cells import CellStore, MemoryCells
 from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.tiling import Layer, Region
 from hcmm_dask.storage.threads import run_all
@@ -36,6 +37,9 @@ class TaskContext(RunningTask):
         self.result = result
         self._uploads: list[Callable[[], None]] = []
         self.thread = stack.enter_context(workspace.thread(self._wanted_panel()))
+        self.cells: CellStore = self.thread.cells
+        if (job := self.job).pieces is None:
+            self.cells = MemoryCells(job.tiling, job.precision, job.extras, spec.given, result.made)
         self._stack = stack
         stack.enter_context(self._accounted())
 
@@ -71,22 +75,22 @@ class TaskContext(RunningTask):
     def put_cells(self, region: Region, part: int | None, values: Array, *extras: Array) -> None:
         """Store a region of the result: as its summand `part`, or with None as finished chunks."""
         with self._write_step():
-            for slot, name in self.thread.cells.put(region, part, (values, *extras)):
+            for slot, name in self.cells.put(region, part, (values, *extras)):
                 self.result.pieces.cells[slot] = name
                 self.checkpoint()
 
     def put_share(self, share: Share, values: Array, *exponents: Array) -> None:
         with self._write_step():
-            self.result.pieces.shares[share] = self.thread.pieces.put_arrays(values, *exponents)
+            self.result.pieces.shares[share] = self.cells.put_arrays(share, values, *exponents)
 
     def get_cells(self, region: Region, part: int | None) -> list[Array]:
         """Read what `put_cells` stored. It is valid until the next read."""
         self.checkpoint()
-        return self.thread.cells.get(region, part, self.spec.inputs.cells)
+        return self.cells.get(region, part, self.spec.inputs.cells)
 
     def get_share(self, share: Share) -> list[Array]:
         self.checkpoint()
-        return self.thread.pieces.get_arrays(self.spec.inputs.shares[share])
+        return self.cells.get_arrays(self.spec.inputs.shares[share])
 
     def upload(self) -> None:
         """Send pieces to an object store, while the next task computes in the freed buffers."""

@@ -5,13 +5,13 @@
     layer           decode
     partial results add
 
-Shares and tiles meet in storage and not in workers' memory, so no node ever fetches anything
-from a worker that may have frozen since.
+From storage to storage, shares and tiles meet in files, and no node fetches anything from another
+worker. Operands and results in the cluster's memory are values on the graph's edges instead.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
@@ -29,10 +29,11 @@ from hcmm_dask.numerics.sums import FloatSum, mirrored
 from hcmm_dask.operands.temporary.unpacked import Unpacked
 from hcmm_dask.output.cells import window
 from hcmm_dask.planning.tiling import Region
+from hcmm_dask.sources.memory import lending
 from hcmm_dask.worker.checks import run_check
 from hcmm_dask.worker.context import TaskContext
 from hcmm_dask.worker.encoding import Encoder
-from hcmm_dask.worker.specs import Failure, TaskResult, TaskSpec
+from hcmm_dask.worker.specs import Failure, JobSpec, TaskFailedError, TaskResult, TaskSpec
 from hcmm_dask.worker.task import guarded
 from hcmm_dask.worker.workspace import Workspace
 
@@ -60,6 +61,27 @@ def node_for(spec: TaskSpec) -> tuple[str, Callable[..., Any]]:
     nodes = {Multiply: multiply, Decode: decode, Add: add, Survey: survey, Unpack: unpack}
     node = ping if isinstance(spec.work, Ping) else nodes.get(type(spec.work), check)
     return node.__name__, node
+
+
+def with_values(
+    node: Callable[..., T], values: Sequence[Any], workspace: Workspace, spec: TaskSpec, *more: Any
+) -> T | dict[str, Any]:
+    """Run a node on the values that Dask has brought: `spec.chunks`, and then other nodes' pieces.
+
+    If the node's own pieces stay in memory, they are all that this returns.
+    """
+    count = len(spec.chunks)
+    given = {name: piece for value in values[count:] for name, piece in value.items()}
+    with lending(dict(zip(spec.chunks, values, strict=False))):
+        outcome = node(workspace, replace(spec, given=given), *more)
+    if stays_in_memory(workspace.job, spec) and isinstance(outcome, Failure):
+        raise TaskFailedError(outcome)
+    return outcome.made if isinstance(outcome, TaskResult) and outcome.made else outcome
+
+
+def stays_in_memory(job: JobSpec, spec: TaskSpec) -> bool:
+    """Say whether a task's value is the pieces that it makes, and not an answer to the driver."""
+    return job.pieces is None and isinstance(spec.work, Multiply | Decode | Add)
 
 
 def encode(
@@ -148,7 +170,7 @@ def add(workspace: Workspace, spec: TaskSpec) -> TaskResult | Failure:
         assert isinstance(spec.work, Add)
         job, count = task.job, task.job.tiling.summands
         region = job.tiling.result.region(spec.work.cell)
-        task.thread.cells.expect(spec.inputs.cells.values())
+        task.cells.expect(spec.inputs.cells.values())
         with task.step("add"):
             partials = (task.get_cells(region, summand) for summand in range(count))
             total = job.operation.merged(partials, count, job.precision)

@@ -14,7 +14,7 @@ from __future__ import annotations
 import math
 import time
 import weakref
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -37,6 +37,8 @@ from hcmm_dask.numerics.precision import DType
 from hcmm_dask.numerics.thin_sum import ThinSum
 from hcmm_dask.planning.plan import format_size
 from hcmm_dask.sources.matrix import Matrix
+from hcmm_dask.sources.memory import lending
+from hcmm_dask.sources.source import Chunk
 from hcmm_dask.worker.specs import Failure, TaskResult
 from hcmm_dask.worker.task import RunningTask, guarded
 
@@ -87,6 +89,10 @@ class ShareSpec:
     """The dtype to compute in. An integer type is exact."""
     count: bool = False
     """Whether to take NaN as 0, and append columns that count the entries other than NaN."""
+    chunks: tuple[Chunk, ...] = ()
+    """The chunks in the cluster's memory that it reads, and is given by Dask."""
+    weights: Sequence[float] = ()
+    """For a share that is made from others, the weight of each of those."""
 
 
 @dataclass
@@ -98,7 +104,9 @@ class ShareResult(TaskResult):
     facts: dict[int, TileFacts] = field(default_factory=dict)
 
 
-class _StoredShare(NamedTuple):
+class StoredShare(NamedTuple):
+    """A share in a worker's memory."""
+
     blocks: list[Array]
     """Blocks of whole rows, one after another."""
     facts: TileFacts | None
@@ -111,8 +119,13 @@ class ShareStore:
     def __init__(self, job: PersistedSpec) -> None:
         load_blas()
         self.job = job
-        self.shares: dict[Share, _StoredShare] = {}
+        self.shares: dict[Share, StoredShare] = {}
         weakref.finalize(self, job.matrix.side.source.close)
+
+    def held(self, share: Share) -> StoredShare:
+        if share not in self.shares:
+            raise CorruptDataError(f"worker {get_worker().name} has lost a share that it held")
+        return self.shares[share]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return open_store, (self.job,)
@@ -142,8 +155,12 @@ def hold(store: ShareStore) -> None:
 _ENDED = Status.closing, Status.closed, Status.failed
 
 
-def run(store: ShareStore, spec: ShareSpec, *pieces: Array) -> ShareResult | Failure:
-    """Load, drop or multiply a share. A thin operand that is large comes in `pieces`."""
+def run(store: ShareStore, spec: ShareSpec, *values: Any) -> ShareResult | Failure:
+    """Load, drop or multiply a share.
+
+    `values` are the `spec.chunks`, and then the pieces of a thin operand that is large.
+    """
+    pieces = values[len(spec.chunks) :]
     task = _ShareTask(store, spec)
 
     def work() -> ShareResult:
@@ -156,7 +173,8 @@ def run(store: ShareStore, spec: ShareSpec, *pieces: Array) -> ShareResult | Fai
         task.result.spent = task.stopwatch.spent
         return task.result
 
-    return guarded(work)
+    with lending(dict(zip(spec.chunks, values, strict=False))):
+        return guarded(work)
 
 
 class _ShareTask(RunningTask):
@@ -172,7 +190,7 @@ class _ShareTask(RunningTask):
         self._store.shares.pop(self._share, None)
         height, job = max(len(tile.rows) for tile in self._spec.tiles.values()), self._job
         shape = height, job.matrix.inner.size
-        self._require_room(
+        require_room(
             round(
                 math.prod(shape)
                 * job.matrix.bytes_an_element(job.plain if self._share.plain else job.coded)
@@ -180,14 +198,14 @@ class _ShareTask(RunningTask):
         )
         if job.matrix.sparse:
             facts = self.result.facts[self._share.index] = TileFacts.uncoded(height)
-            held = _StoredShare([self._read_sparse(self._share.index)], facts)
+            held = StoredShare([self._read_sparse(self._share.index)], facts)
         elif self._share.plain:
             blocks: list[Array] = []
             for _ in self._surveyed(self._share.index, blocks):
                 pass
-            held = _StoredShare(blocks, self.result.facts[self._share.index])
+            held = StoredShare(blocks, self.result.facts[self._share.index])
         else:
-            held = _StoredShare([self._encoded(shape)], None)
+            held = StoredShare([self._encoded(shape)], None)
         self.checkpoint()
         self._store.shares[self._share] = held
 
@@ -202,7 +220,10 @@ class _ShareTask(RunningTask):
                 assert facts is not None
                 slab = normalised(self._as(self._job.coded, slab), facts.exponents[rows])
             total.add(rows, slab)
-        self.result.values = total.values()
+        self.result.values = values = total.values()
+        if facts is not None and facts.nan_rows.size and not (spec.normalised or spec.count):
+            # A tile that was rebuilt from parity has zeros where its NaN were.
+            values[facts.nan_columns if spec.transposed else facts.nan_rows] = np.nan
 
     def _blocks(self) -> tuple[Iterable[Array], TileFacts | None]:
         assert isinstance(self._spec.work, Apply)
@@ -210,9 +231,7 @@ class _ShareTask(RunningTask):
             return [self._read_sparse(self._share.index)], None
         if not self._spec.work.in_memory:
             return self._read(self._share.index), self._spec.tiles[self._share.index].facts
-        if self._share not in self._store.shares:
-            raise CorruptDataError(f"worker {self.worker.name} has lost a share that it held")
-        return self._store.shares[self._share]
+        return self._store.held(self._share)
 
     def _encoded(self, shape: tuple[int, int]) -> Array:
         assert self._spec.coefficients is not None
@@ -319,13 +338,16 @@ class _ShareTask(RunningTask):
     def _as(self, dtype: DType, slab: Array) -> Array:
         return converted(slab, dtype, self._buffers)
 
-    def _require_room(self, size: int) -> None:
-        limit = self.worker.memory_manager.memory_limit
-        if limit and (used := psutil.Process().memory_info().rss) + size > _FULLEST * limit:
-            raise StorageError(
-                f"worker {self.worker.name} uses {format_size(used)} of {format_size(limit)}, "
-                f"and has no room for a share of {format_size(size)}; free some memory"
-            )
+
+def require_room(size: int) -> None:
+    """Refuse to take on a share that would have Dask pause this worker."""
+    worker = get_worker()
+    limit = worker.memory_manager.memory_limit
+    if limit and (used := psutil.Process().memory_info().rss) + size > _FULLEST * limit:
+        raise StorageError(
+            f"worker {worker.name} uses {format_size(used)} of {format_size(limit)}, "
+            f"and has no room for a share of {format_size(size)}; free some memory"
+        )
 
 
 def source_changed(name: str) -> StorageError:

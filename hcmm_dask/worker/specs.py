@@ -1,15 +1,16 @@
-"""What travels between the driver and the workers. None of it is matrix data."""
+"""What the driver tells the workers of a job and its tasks, and what they answer."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hcmm_dask.coding.codes import Code
 from hcmm_dask.dispatch.messages import Work
 from hcmm_dask.errors import ClusterError, HcmmError, SetupError, Spelling, current_spelling
 from hcmm_dask.numerics.moments import Moments
-from hcmm_dask.numerics.precision import Precision
+from hcmm_dask.numerics.precision import DType, Precision
 from hcmm_dask.ops.operation import Operation
 from hcmm_dask.output.encoding import CellFormat
 from hcmm_dask.output.pieces import Pieces
@@ -19,6 +20,7 @@ from hcmm_dask.planning.planner import ExecutionPlan
 from hcmm_dask.planning.tiling import Layer, Tiling
 from hcmm_dask.sources.cached import ChunkCache
 from hcmm_dask.sources.matrix import Matrix
+from hcmm_dask.sources.source import Chunk
 from hcmm_dask.storage.locations import Location
 
 if TYPE_CHECKING:
@@ -41,14 +43,20 @@ class JobSpec:
     slabs_in_flight: int
     held_bytes: int
     cache: ChunkCache | None
-    pieces: Location
+    pieces: Location | None
+    """The folder for what tasks make. Without one, that stays in memory as their values."""
     stored: tuple[Matrix, ...] = ()
     """The arrays of a stored result that is to be verified."""
     spelling: Spelling = field(default_factory=current_spelling)
     """How the caller writes options, for the errors that name one."""
 
+    @property
+    def extras(self) -> list[DType]:
+        """The dtypes of the arrays that the result has beside its values."""
+        return [dtype for _, dtype in self.operation.traits.extras]
+
     @classmethod
-    def of(cls, plan: ExecutionPlan, request: Request, pieces: Location) -> JobSpec:
+    def of(cls, plan: ExecutionPlan, request: Request, pieces: Location | None) -> JobSpec:
         tiling, problem, sides = plan.tiling, plan.problem, request.contraction
         cache = ChunkCache(size) if (size := plan.reuse.cache_bytes) else None
         rows, columns = (
@@ -87,6 +95,10 @@ class TaskSpec:
     """The seed of the probes, so that a second audit repeats the first."""
     moments: tuple[tuple[range, Moments], ...] = ()
     """Some rows of A and of B with their moments, if a survey has found them."""
+    chunks: tuple[Chunk, ...] = ()
+    """The chunks of operands that are the first of the task's dependencies."""
+    given: Mapping[str, Any] = field(default_factory=dict)
+    """The pieces that its other dependencies hold, by name. Its worker fills this in."""
 
 
 @dataclass
@@ -104,6 +116,8 @@ class TaskResult:
     passed: bool = True
     damaged: list[str] = field(default_factory=list)
     moments: Moments | None = None
+    made: dict[str, Any] = field(default_factory=dict)
+    """The pieces themselves, if they stay in memory. They then become the task's value."""
 
 
 @dataclass(frozen=True)
@@ -120,6 +134,8 @@ class Failure:
 
     @classmethod
     def of(cls, error: BaseException) -> Failure:
+        if isinstance(error, TaskFailedError):
+            return error.failure
         if isinstance(error, SetupError):
             return cls(ClusterError(f"is not set up for the job ({error})"), unfit=True)
         if isinstance(error, HcmmError):
@@ -128,3 +144,14 @@ class Failure:
             return cls(ClusterError(f"cannot import what the job needs ({error})"), unfit=True)
         wrapped = ClusterError(f"a task raised {type(error).__name__}: {error}")
         return cls(wrapped, out_of_memory=isinstance(error, MemoryError))
+
+
+class TaskFailedError(ClusterError):
+    """A failure that is raised, because others would take what the task returns for numbers."""
+
+    def __init__(self, failure: Failure) -> None:
+        super().__init__(failure)
+        self.failure = failure
+
+    def __str__(self) -> str:
+        return str(self.failure.error)

@@ -16,10 +16,11 @@ from hcmm_dask.coding.scaling import Exponents
 from hcmm_dask.numerics.blas import load_blas
 from hcmm_dask.numerics.buffers import Buffers
 from hcmm_dask.numerics.moments import Moments
-from hcmm_dask.output.cells import CellStore
+from hcmm_dask.output.cells import FileCells
 from hcmm_dask.output.pieces import PieceStore
 from hcmm_dask.sources.matrix import Matrix
 from hcmm_dask.sources.source import Source
+from hcmm_dask.storage.locations import Location
 from hcmm_dask.worker.panels import Panel, PanelReader
 from hcmm_dask.worker.specs import JobSpec
 
@@ -30,10 +31,9 @@ class ThreadState:
     def __init__(self, job: JobSpec) -> None:
         self.buffers = Buffers()
         self.reader = PanelReader(job.slabs_in_flight, job.held_bytes)
-        self.pieces = PieceStore(job.pieces, self.buffers)
-        extras = [dtype for _, dtype in job.operation.traits.extras]
-        self.cells = CellStore(
-            job.tiling, job.precision, extras, job.form, self.pieces, self.buffers
+        self.pieces = PieceStore(job.pieces or Location(""), self.buffers)
+        self.cells = FileCells(
+            job.tiling, job.precision, job.extras, job.form, self.pieces, self.buffers
         )
 
 
@@ -64,6 +64,8 @@ class Workspace:
         try:
             yield thread
         finally:
+            if self.job.pieces is None:  # then the task's value lies in these buffers
+                thread.buffers.give_up()
             with self._lock:
                 self._free.append(thread)
 

@@ -47,6 +47,6 @@ def test_they_start_no_process_and_leave_nothing(tmp_path):
     ],
 )
 def test_a_reason_for_a_cluster_gets_one(a, options, cluster, monkeypatch):
-    monkeypatch.setattr("hcmm_dask.product.multiplication.default_cluster", lambda: None)
+    monkeypatch.setattr("hcmm_dask.product.forecast.default_cluster", lambda: None)
     monkeypatch.setattr("hcmm_dask.cluster.local.nprocesses_nthreads", lambda: (4, 1))
     assert hcmm.plan(a, a, **options).workers == (4 if cluster else 1)

@@ -3,8 +3,10 @@
 import sys
 from pathlib import Path
 
+import dask.array
 import pytest
 import scipy.sparse
+from distributed import futures_of
 
 import hcmm_dask as hcmm
 from hcmm_dask.cluster.local import LocalWorkers
@@ -103,3 +105,16 @@ def test_a_whole_job_is_as_planned_and_takes_no_more_memory_for_more_rows(tmp_pa
             assert report.bytes_read == pytest.approx(plan.bytes_read, rel=0.3)
             assert report.bytes_written == pytest.approx(plan.bytes_written, rel=0.2)
     assert peaks[1] < 1.15 * peaks[0]
+
+
+@pytest.mark.parametrize("job", ["projection", *repeats("gram")])
+def test_arrays_in_memory_take_what_the_plan_says_at_ten_times_the_rows(job):
+    with LocalWorkers(2, 1, memory_limit=2**31) as workers, workers.client.as_current():
+        for rows in (20_000, 200_000):
+            x = dask.array.random.default_rng(0).standard_normal((rows, 400), chunks=(5000, -1))
+            operands = (x, gaussian(400, 100)) if job == "projection" else (x.T, x)
+            plan = hcmm.plan(*operands)
+            assert futures_of(hcmm.matmul(*operands))
+            peak = max(map(peak_bytes, workers.processes.values()))
+            assert plan.cluster_bytes >= x.nbytes + plan.result_bytes
+            assert 0.6 * plan.peak_memory < peak <= plan.peak_memory

@@ -1,86 +1,91 @@
-"""Network namespaces on a bridge stand in for hosts. None can reach the machine's own network."""
+"""A client, a scheduler and four workers as separate hosts, one of which is cut off midway."""
 
 import json
-import os
-import shutil
 import subprocess
-import sys
-from contextlib import ExitStack
+import tempfile
+from pathlib import Path
 
 import pytest
 
+from tests.cluster.hosts import SCHEDULER_FOR_CLIENT, Hosts
 from tests.support import assert_within_tolerance, gaussian, load, store
 
-HOSTS = 3
-SCHEDULER = "10.77.0.1"
+pytestmark = pytest.mark.long
 
-DRIVER = """
-import json, subprocess, sys
-from distributed import Client
-from hcmm_dask.product.multiplication import Multiplication
+PROLOGUE = """
+import json, os, socket, subprocess, sys, tempfile, time
+import dask.array, numpy as np
+from distributed import Client, wait
+import hcmm_dask as hcmm
 from hcmm_dask.lab.testing.faults import Paced
-from hcmm_dask.options import parse_options
+
+client = Client(sys.argv[1], timeout=60)
+client.wait_for_workers(4, timeout=120)
+was_cut = []
 
 def cut_off_a_host(progress):
-    if progress.done >= 6:
-        subprocess.run("ip link set host1 down".split(), check=True)
+    if 3 * progress.done >= progress.total and not was_cut:
+        was_cut.append(progress.done < progress.total)
+        subprocess.run(f"ip -n {sys.argv[2]}host1 link set lan down".split(), check=True)
 
-with Client(sys.argv[1], timeout=60) as client:
-    client.wait_for_workers(3, timeout=120)
-    options = parse_options({"profile": (3,) * 8, "timeout": 60, "progress": cut_off_a_host})
-    report = Multiplication(*sys.argv[2:], options).run(Paced(0.3).session(client))
-print(json.dumps(report.to_dict()))
+midway = {"client": Paced(0.3).session(client), "timeout": 60, "progress": cut_off_a_host}
+"""
+
+FILES = """
+print(json.dumps(hcmm.multiply(*sys.argv[3:], profile=(4,) * 8, **midway).to_dict()))
+"""
+
+ARRAYS = """
+with tempfile.NamedTemporaryFile() as file:
+    assert not any(client.run(os.path.exists, file.name).values())
+with socket.socket() as direct:
+    assert direct.connect_ex(("10.77.0.2", 8786)), "the client can reach the workers' network"
+began = time.monotonic()
+client.sync(client.scheduler.broadcast, msg={"op": "ping"})
+assert time.monotonic() - began > 0.012, "the links have no delay"
+
+def made():
+    return dask.array.random.default_rng(0).standard_normal((12_000, 120), chunks=(1000, -1))
+
+a, thin, x = made().compute(scheduler="sync"), np.linspace(-1, 1, 120), made().persist()
+wait(x)
+with hcmm.persist(x, timeout=60) as op:
+    gram = hcmm.matmul(x.T, x - x.mean(axis=0), **midway)
+    assert was_cut == [True]
+    np.testing.assert_allclose(op @ thin, a @ thin, atol=1e-9)
+    assert op.report.tiles_decoded or op.report.tiles_read
+gram = client.compute(gram, workers=["host2", "host3", "host4"], sync=True)
+np.testing.assert_allclose(gram, a.T @ (a - a.mean(axis=0)), atol=1e-7)
+np.testing.assert_allclose(hcmm.matmul(a, a[:50].T), a @ a[:50].T, atol=1e-9)
+with hcmm.persist(2 * x, timeout=60) as op:
+    np.testing.assert_allclose(op.T @ a[:, 0], 2 * a.T @ a[:, 0], atol=1e-7)
+values = np.linalg.svd(a, compute_uv=False)[:2]
+np.testing.assert_allclose(hcmm.svd(x, 2, timeout=60)[1], values, rtol=1e-4)
+print("right")
 """
 
 
-def ip(line):
-    subprocess.run(["ip", *line.split()], check=True, capture_output=True)
-
-
 @pytest.fixture
-def namespaces():
-    """Give the name of the hub's namespace, and then each host's."""
-    names = [f"hcmm-{os.getpid()}-{n}" for n in range(HOSTS + 1)]
-    with ExitStack() as stack:
-        for name in names:
-            if not shutil.which("ip") or subprocess.run(["ip", "netns", "add", name]).returncode:
-                pytest.skip("network namespaces are not permitted here")
-            stack.callback(ip, f"netns delete {name}")
-            ip(f"-n {name} link set lo up")
-        hub = names[0]
-        ip(f"-n {hub} link add name lan up type bridge")
-        ip(f"-n {hub} address add {SCHEDULER}/24 dev lan")
-        for n, host in enumerate(names[1:], start=1):
-            peer = f"peer name eth0 netns {host}"
-            ip(f"-n {hub} link add name host{n} up master lan type veth {peer}")
-            ip(f"-n {host} address add 10.77.0.{n + 1}/24 dev eth0")
-            ip(f"-n {host} link set eth0 up")
-        yield names
+def on_client():
+    """Give a function that runs a program on the client's host, and returns what it printed."""
+    with tempfile.TemporaryDirectory() as short_name, Hosts(Path(short_name)) as hosts:
+        hosts.start()
+        yield lambda program, *paths: subprocess.check_output(
+            hosts.python(
+                "client", "-c", PROLOGUE + program, SCHEDULER_FOR_CLIENT, hosts.prefix, *paths
+            ),
+            text=True,
+        )
 
 
-@pytest.mark.long
-def test_a_host_is_cut_off_midway(namespaces, tmp_path):
+def test_a_product_of_files_on_a_shared_disk(on_client, tmp_path):
     a, b = gaussian(400, 300), gaussian(300, 360)
-    paths = store(tmp_path / "a", a), store(tmp_path / "b", b), str(tmp_path / "c")
-    address = f"tcp://{SCHEDULER}:8786"
-
-    def python(namespace, *arguments):
-        return ["ip", "netns", "exec", namespace, sys.executable, *arguments]
-
-    with ExitStack() as stack:
-        for n, namespace in enumerate(namespaces):
-            role = (
-                ["worker", address, "--no-nanny", "--nthreads=1", f"--name=host{n}"]
-                if n
-                else ["scheduler"]
-            )
-            flags = f"--host=10.77.0.{n + 1}", "--no-dashboard", "--dashboard-address=127.0.0.1:0"
-            process = stack.enter_context(
-                subprocess.Popen(python(namespace, "-m", "dask", *role, *flags))
-            )
-            stack.callback(process.kill)
-        output = subprocess.check_output(python(namespaces[0], "-c", DRIVER, address, *paths))
-    assert_within_tolerance(load(paths[2]), a, b)
-    cut_off, *_ = json.loads(output)["workers"]
-    assert (cut_off["name"], cut_off["trouble"]) == ("host1", "unresponsive")
+    output = on_client(FILES, store(tmp_path / "a", a), store(tmp_path / "b", b), tmp_path / "c")
+    assert_within_tolerance(load(tmp_path / "c"), a, b)
+    (cut_off,) = (one for one in json.loads(output)["workers"] if one["name"] == "host1")
+    assert cut_off["trouble"] == "unresponsive"
     assert cut_off["shares"] > 0
+
+
+def test_matmul_persist_and_svd_of_arrays_with_no_shared_disk(on_client):
+    assert on_client(ARRAYS) == "right\n"

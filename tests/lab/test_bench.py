@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 from hcmm_dask.cli import hcmm
 from hcmm_dask.errors import ClusterError, InputError
-from hcmm_dask.lab.bench import neighbours, parity, scaling
+from hcmm_dask.lab.bench import in_memory, neighbours, parity, scaling
 from hcmm_dask.lab.bench.cases import SCENARIOS, SHAPES, Extent, Phase, limit_seconds, phases_of
 from hcmm_dask.lab.bench.clusters import BenchCluster
 from hcmm_dask.lab.bench.harness import Contender, Harness, OutOfTimeError
@@ -111,12 +111,14 @@ def test_the_other_benchmarks_run_at_toy_size(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(parity, "COMPARISONS", [toy])
     neighbours.main()
     parity.main()
+    in_memory.main(0.02)
     for part in (scaling.against_numpy, scaling.beyond_memory, scaling.growth):
         part(tmp_path, side=50)
     printed = capsys.readouterr().out
     for words in (
         "two arrays",
         "| toy | one-dies",
+        "| covariance | half-slow",
         "numpy.matmul",
         "0 bytes spilled",
         "10 × the terms",

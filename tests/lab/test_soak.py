@@ -30,9 +30,10 @@ def tally_of(*arguments):
 
 @pytest.mark.long
 @pytest.mark.timeout(3600)
-def test_two_hundred_runs_under_random_faults():
-    tally = tally_of(200)
-    assert tally["runs"] == 200
+def test_three_hundred_runs_under_random_faults():
+    tally = tally_of(300)
+    assert tally["runs"] == 300
+    assert min(tally[f"{name} of arrays"] for name in ("matmul", "persist", "svd")) > 10
     assert min(tally["freeze"], tally["kill"], tally["decoded"], tally["persisted"]) > 20
     assert min(tally["adaptive"], tally["foreign tasks"], tally["join"], tally["retire"]) > 0
 

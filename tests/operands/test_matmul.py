@@ -120,7 +120,7 @@ def test_an_array_times_its_transpose_is_stored_once_and_halved(kind):
         options = parse_options(given)
         inputs = Inputs(options, "matmul")
         assert Request.open(inputs.take(a), inputs.take(b), options).problem.symmetric
-        assert len(inputs.unwritten) == 1
+        assert len(inputs.arrays) == 1
 
 
 def test_a_square_array_is_not_mistaken_for_its_transpose(matmul):

@@ -8,7 +8,7 @@ import zarr
 
 from hcmm_dask.operands.arrays import Inputs
 from hcmm_dask.operands.request import Request
-from hcmm_dask.operands.temporary.copies import Copy
+from hcmm_dask.operands.temporary.given import ArraySource
 from hcmm_dask.options import Options
 from tests.sources.formats import PACKED, dataset, sample_matrix
 from tests.sources.reading import read
@@ -26,7 +26,7 @@ def taken(array):
     """Whether it is read in place, and its source."""
     inputs = Inputs(Options(), "plan")
     source = inputs.take(array).source
-    return not inputs.unwritten, source
+    return not inputs.arrays, source
 
 
 @pytest.fixture(params=quick_only(["zarr", "netcdf4", "h5netcdf", "scipy"], 0, 1))
@@ -63,7 +63,7 @@ def test_a_changed_view_is_not_read_in_place(opener):
     backwards = {"row": slice(None, None, -1)}
     sliced = opener().isel(backwards), opener().isel(backwards).chunk(7), opener(chunks=7)[::-1]
     for view in (assigned, assigned.chunk(7), chunked, loaded, *sliced, opener(chunks=7) * 2):
-        assert isinstance(taken(view)[1], Copy)
+        assert isinstance(taken(view)[1], ArraySource)
     assert not taken(opener().T)[0]
 
 

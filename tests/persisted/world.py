@@ -12,7 +12,7 @@ from hcmm_dask.dispatch import messages as m
 from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.persisted.holdings import Holdings
 from hcmm_dask.dispatch.persisted.policy import PersistedPolicy
-from hcmm_dask.dispatch.persisted.work import Apply
+from hcmm_dask.dispatch.persisted.work import Apply, Load
 from hcmm_dask.errors import CorruptDataError, StorageError
 from hcmm_dask.lab.simulation.simulator import Simulator, Tasks
 from hcmm_dask.options import Verb, parse_options
@@ -23,9 +23,9 @@ from hcmm_dask.planning import placement as placing
 from hcmm_dask.planning.costs import Cost
 from hcmm_dask.planning.planner import Strategy
 from hcmm_dask.sources.source import Side
-from hcmm_dask.worker import shares, task
+from hcmm_dask.worker import rebuilding, shares, task
 from hcmm_dask.worker.specs import Failure
-from tests.worker.inprocess import _WORKER, MemorySource
+from tests.worker.inprocess import _WORKER, NumpySource
 
 WORKER = SimpleNamespace(
     **vars(_WORKER), name="simulated", memory_manager=SimpleNamespace(memory_limit=None)
@@ -36,7 +36,7 @@ def _get_worker():
     return WORKER
 
 
-class Vanishing(MemorySource):
+class Vanishing(NumpySource):
     gone = False
 
     def read_into(self, box, out):
@@ -47,6 +47,8 @@ class Vanishing(MemorySource):
 
 class World(Tasks):
     """Stands in for `PersistedRun`. A healthy worker takes one second for any task."""
+
+    name = "memory"
 
     def __init__(self, values, workers=8, threads=1, seed=0, frozen=(), expected=0, **given):
         super().__init__(self._cost)
@@ -61,6 +63,7 @@ class World(Tasks):
         self.holdings = Holdings(self.placement, names, lambda worker: math.inf)
         self.policy = PersistedPolicy(self.holdings)
         self.index = ShareIndex("memory", self.holdings, precision)
+        self.holdings.origins.can_rebuild = self.index.can_rebuild
         self.coordinator = Coordinator(self.policy, lambda work: Cost(compute=1.0))
         job = spec_for(side, precision, options, None)
         self.stores = defaultdict(lambda: shares.ShareStore(job))
@@ -88,6 +91,10 @@ class World(Tasks):
     @property
     def has_code(self):
         return self.holdings.has_code
+
+    @property
+    def is_rounded(self):
+        return any(self.index.drift.values())
 
     def widest_block(self, itemsize):
         return self.block_columns
@@ -139,8 +146,17 @@ class World(Tasks):
     def execute(self, start, spent):
         spec = self._specs.pop(start.attempt)
         self.applied += isinstance(start.work, Apply)
-        with mock.patch.object(task, "get_worker", _get_worker), np.errstate(all="ignore"):
-            result = spec and shares.run(self.stores[start.worker], spec)
+        with (
+            mock.patch.object(task, "get_worker", _get_worker),
+            mock.patch.object(shares, "get_worker", _get_worker),
+            np.errstate(all="ignore"),
+        ):
+            store, result = self.stores[start.worker], None
+            inputs = start.work.inputs if isinstance(start.work, Load) else ()
+            for share, holder in inputs:
+                sent = rebuilding.send(self.stores[holder], share)
+                result = rebuilding.add_share(store, spec, sent, result)
+            result = result or (spec and shares.run(store, spec))
         if not isinstance(result, Failure):
             self._results[start.attempt] = result
             return m.Finished(start.attempt, spent)

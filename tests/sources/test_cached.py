@@ -8,13 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hcmm_dask.sources.cached import CachedSource, ChunkCache
-from tests.worker.inprocess import MemorySource
+from tests.worker.inprocess import NumpySource
 
 VALUES = np.arange(9 * 8 * 7).reshape(9, 8, 7)
 
 
 def chunked(chunks):
-    source = MemorySource(VALUES)
+    source = NumpySource(VALUES)
     source.chunks, source.seekable = chunks, False
     return source
 

@@ -4,7 +4,7 @@ import random
 import tempfile
 from collections import defaultdict
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
@@ -20,8 +20,11 @@ from hcmm_dask.dispatch import messages as m
 from hcmm_dask.dispatch.coordinator import Coordinator
 from hcmm_dask.dispatch.policy import TaskListPolicy
 from hcmm_dask.dispatch.schemes import policy_for
+from hcmm_dask.memory.chunks import OperandChunks
+from hcmm_dask.memory.values import Values
 from hcmm_dask.operands.operand import Operand
 from hcmm_dask.operands.request import Request
+from hcmm_dask.operands.temporary.given import ArraySource, GivenArray
 from hcmm_dask.options import parse_options
 from hcmm_dask.output.metadata import product_metadata
 from hcmm_dask.planning import grid, sweeps
@@ -33,6 +36,7 @@ from hcmm_dask.product.graph import ProductGraph
 from hcmm_dask.product.job import Findings
 from hcmm_dask.product.piece_index import PieceIndex
 from hcmm_dask.product.surveying import merged_moments, survey_tasks
+from hcmm_dask.sources.memory import MemorySource
 from hcmm_dask.sources.source import Source
 from hcmm_dask.sources.sparse import from_compressed
 from hcmm_dask.storage.locations import Location
@@ -46,7 +50,7 @@ _WORKER = SimpleNamespace(
 )
 
 
-class MemorySource(Source):
+class NumpySource(Source):
     def __init__(self, values):
         self.values, self.name, self.seekable = values, "memory", True
         self.shape = self.chunks = values.shape
@@ -61,19 +65,40 @@ class MemorySource(Source):
 
 def operand(values, dims=None):
     if scipy.sparse.issparse(values):
-        arrays = [MemorySource(array) for array in (values.data, values.indices, values.indptr)]
+        arrays = [NumpySource(array) for array in (values.data, values.indices, values.indptr)]
         return Operand.unlabelled(from_compressed("memory", values.format, values.shape, arrays))
-    return Operand(MemorySource(values), dims or (None,) * values.ndim)
+    return Operand(NumpySource(values), dims or (None,) * values.ndim)
 
 
 @dataclass
 class _Deferred:
     function: object
     arguments: tuple
+    status = "finished"
 
     @cached_property
     def result(self):
-        return self.function(*(x.result if isinstance(x, _Deferred) else x for x in self.arguments))
+        return self.function(*map(_resolved, self.arguments))
+
+
+def _resolved(argument):
+    if isinstance(argument, list):
+        return list(map(_resolved, argument))
+    return argument.result if isinstance(argument, _Deferred) else argument
+
+
+def _submit(function, *arguments, **settings):
+    return _Deferred(function, arguments)
+
+
+def _in_memory(values, draw, arrays):
+    """Cut an array into uneven chunks, of which a task can read only those that it asks for."""
+    if not isinstance(values, np.ndarray):
+        return operand(values)
+    cuts = ([0, *sorted(draw.choices(range(n + 1), k=draw.randint(0, 3))), n] for n in values.shape)
+    source = MemorySource("memory", list(map(np.diff, cuts)), values.dtype, np.nan)
+    arrays.append(GivenArray(values, ArraySource(source), np.nan, ()))
+    return Operand.unlabelled(arrays[-1].source)
 
 
 @dataclass
@@ -85,10 +110,14 @@ class Outcome:
 
 
 def multiply(a, b, *, seed=0, lanes=8, **options):
-    """Unless a profile settles it, the tiling is a random one of those the planner lays out."""
-    draw = random.Random(seed)
-    left = a if isinstance(a, Operand) else operand(a)
-    right = left if b is a else b if isinstance(b, Operand) else operand(b)
+    """Unless a profile settles it, the tiling is a random one of those the planner lays out.
+
+    With every third seed, dense operands are chunks in the cluster's memory.
+    """
+    draw, arrays = random.Random(seed), []
+    opened = partial(_in_memory, draw=draw, arrays=arrays) if seed % 3 == 2 else operand
+    left = a if isinstance(a, Operand) else opened(a)
+    right = left if b is a else b if isinstance(b, Operand) else opened(b)
     request = Request.open(left, right, parse_options(options))
     execution = make_plan(request.problem, Resources(lanes, lanes), request.strategy)
     if execution.profile is None and request.problem.entries:
@@ -100,13 +129,13 @@ def multiply(a, b, *, seed=0, lanes=8, **options):
         mock.patch("hcmm_dask.ops.operation._PROBED_FROM", 1 if seed % 2 else 128),
     ):
         job = JobSpec.of(execution, request, Location(folder))
-        client = SimpleNamespace(
-            submit=lambda function, *arguments, **_: _Deferred(function, arguments)
-        )
+        chunks = OperandChunks(Values(SimpleNamespace(submit=_submit), Annotations(), 1))
+        chunks.bring(arrays)
         index = PieceIndex(execution.tiling, list(request.dtypes), mock.Mock(), {})
         policy = policy_for(execution, estimate, {})
         coordinator = Coordinator(policy, estimate, audit=request.options.verify)
-        graph = ProductGraph(client, Annotations(), job, TaskContext, draw.choice([64, 2**20]))
+        graph = ProductGraph(execution, job, TaskContext, chunks)
+        graph._encoded_bytes = draw.choice([64, 2**20])
         if surveys := survey_tasks(execution, request.options.verify):
             findings = Findings()
             _drive(Coordinator(TaskListPolicy(surveys), estimate), graph, findings, lanes, draw)
@@ -148,7 +177,10 @@ def _drive(coordinator, graph, index, lanes, draw):
                 spec = index.spec(
                     work, results[work.attempt] if isinstance(work, m.Audit) else None
                 )
-                flights[instruction.attempt] = instruction, graph.submit(instruction.worker, spec)
+                flights[instruction.attempt] = (
+                    instruction,
+                    graph.submit(instruction.worker, spec).future,
+                )
                 queues[instruction.worker].append(instruction.attempt)
             else:
                 start, _ = flights.pop(instruction.attempt)

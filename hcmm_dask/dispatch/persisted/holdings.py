@@ -6,10 +6,11 @@ import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from hcmm_dask.coding.codes import Share
+from hcmm_dask.dispatch.persisted.origins import Origins
 from hcmm_dask.dispatch.persisted.work import Load
 from hcmm_dask.planning.placement import Placement
 
@@ -45,10 +46,14 @@ class Holdings:
     """
 
     def __init__(
-        self, placement: Placement, workers: Sequence[str], room: Callable[[str], float]
+        self,
+        placement: Placement,
+        workers: Sequence[str],
+        room: Callable[[str], float],
+        origins: Origins | None = None,
     ) -> None:
         """`workers` names the placement's workers, and `room` gives the bytes that one may hold."""
-        self.placement, self._room = placement, room
+        self.placement, self._room, self.origins = placement, room, origins or Origins()
         self.present: set[str] = set()
         self.available: set[str] = set()
         """The workers that are present and not late."""
@@ -134,7 +139,10 @@ class Holdings:
         """Hand out the next share that a worker should load or drop, if it may do so now."""
         others_load = self.loaded and any(load.worker in self.available for load in self.under_way)
         waiting = (load for load in self._wanted[worker] if load not in self.under_way)
-        if others_load or (load := next(waiting, None)) is None:
+        if (
+            others_load
+            or (load := next(filter(None, map(self._with_inputs, waiting)), None)) is None
+        ):
             return None
         self.under_way.add(load)
         if load.drop:
@@ -149,7 +157,9 @@ class Holdings:
             slot = min(slots, key=lambda slot: (slot.target != load.worker, len(slot.holders)))
             slot.holders.append(load.worker)
             slot.target, self._of[load.worker][load.share] = None, None
-        if self.loaded or any(len(slot.holders) > 1 for slot in slots):
+        if not (load.drop or load.inputs):
+            self.origins.was_read()
+        if self.loaded or self.origins.uses_shares or any(slot.holders[1:] for slot in slots):
             self.next_review = 0.0
 
     def failed(self, load: Load, now: float) -> None:
@@ -157,6 +167,10 @@ class Holdings:
             if slot.share == load.share and slot.target == load.worker:
                 slot.failed.add(load.worker)
                 slot.target = None
+        has_read = self.loaded and not load.inputs
+        if has_read and self.origins.failed_to_read(load.worker, len(self.available)):
+            for slot in self._slots:  # the workers were not at fault
+                slot.failed.clear()
         self.next_review, self._retry_at = 0.0, min(self._retry_at, now + RETRY_SECONDS)
 
     def review(self, now: float) -> Collection[str]:
@@ -184,6 +198,18 @@ class Holdings:
         if not (self._is_protected or self._postponed or self._wanted):
             self._is_protected = all(slot.holders for slot in self._slots)
         return self._wanted.keys() & self.available
+
+    def _with_inputs(self, load: Load) -> Load | None:
+        """Say what a share is to be made from, or return None if that has yet to be loaded."""
+        if load.drop:
+            return load
+        layer = load.share.layer
+        pairs = [pair for pair in self.in_layer(layer) if pair[1] in self.available]
+        held = dict(sorted(pairs, key=lambda pair: pair[1] == load.worker))
+        coming = any(slot.share.plain and slot.target for slot in self._layers[layer])
+        tiles = self.placement.layers[layer].grid.tiles
+        inputs = self.origins.inputs(load.share, tiles, held, tiles_are_coming=coming)
+        return None if inputs is None else replace(load, inputs=inputs)
 
     def _add_postponed(self) -> None:
         added = [_Slot(share) for share in self._postponed]

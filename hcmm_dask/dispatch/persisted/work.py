@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from hcmm_dask.coding.codes import Share
 from hcmm_dask.dispatch.messages import Decode, Multiply
 
 
@@ -13,6 +14,8 @@ class Load(Multiply):
 
     worker: str
     drop: bool = False
+    inputs: tuple[tuple[Share, str], ...] = field(default=(), compare=False)
+    """The shares to make it from, each with a worker that holds it. Without any it is read."""
 
 
 @dataclass(frozen=True, slots=True)

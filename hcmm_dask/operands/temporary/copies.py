@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from hcmm_dask.errors import InputError
 from hcmm_dask.numerics.precision import DType
 from hcmm_dask.operands.temporary.scratch import put
 from hcmm_dask.planning.axis import Box, box_shape
 from hcmm_dask.sources import boxes
 from hcmm_dask.sources.formats.own_zarr import OwnZarr
 from hcmm_dask.sources.formats.zarr_source import Keys
+from hcmm_dask.sources.memory import as_numbers, require_shape
 from hcmm_dask.sources.source import Source
 from hcmm_dask.storage.locations import Location
 from hcmm_dask.storage.threads import thread_map
@@ -50,7 +50,8 @@ class Copy(OwnZarr):
     def __setitem__(self, box: Box, values: Any) -> None:
         """Write one whole chunk, as `dask.array.store` does."""
         position = tuple(span.start // size for span, size in zip(box, self.chunks, strict=True))
-        chunk = self._numbers(values, box_shape(box))
+        require_shape(self.name, values := np.asanyarray(values), box_shape(box))
+        chunk = as_numbers(self.name, values, self.dtype, self._masked_as)
         if chunk.shape != self.chunks:  # Zarr pads the chunks at the edges to the full size.
             chunk, part = np.zeros(self.chunks, self.dtype), chunk
             chunk[boxes.whole(part.shape)] = part
@@ -75,23 +76,6 @@ class Copy(OwnZarr):
             self[box] = values[box]
 
         thread_map(write, chunk_boxes(self.shape, self.chunks), CHUNK_BYTES // 2)
-
-    def _numbers(self, values: Any, shape: tuple[int, ...]) -> np.ndarray[Any, Any]:
-        block = np.asanyarray(values)
-        masked = np.ma.is_masked(block)
-        fits = np.can_cast(
-            block.dtype, self.dtype, "same_kind" if self.dtype.kind in "fc" else "safe"
-        )
-        has_no_nan = masked and self._masked_as != 0 and self.dtype.kind not in "fc"
-        if block.shape != shape or not fits or has_no_nan:
-            raise InputError(
-                f"{self.name} declares a block of shape {shape} and dtype {self.dtype}, but holds "
-                f"{'a masked' if masked else 'a'} block of shape {block.shape} and dtype "
-                f"{block.dtype}; mend its chunks, dtype or meta"
-            )
-        if masked:
-            return np.ma.filled(block.astype(self.dtype), self._masked_as)
-        return np.asarray(block)
 
 
 class Indexable:
