@@ -135,6 +135,11 @@ class Coordinator:
 
     def _answered(self, attempt: Attempt, event: Finished | Failed) -> None:
         worker = attempt.worker
+        if attempt.number in worker.queued and isinstance(event, Finished) and not event.spent:
+            # It ran while the one before it waited for data, so that one begins only now.
+            overtaken = min(worker.running.values(), key=lambda one: one.started)
+            attempt.started = overtaken.started
+            self._begin(overtaken)
         self._vacate(attempt)
         worker.heard, worker.outrun = True, False
         if isinstance(event, Failed):
@@ -363,7 +368,9 @@ class Coordinator:
         suits, is_own = partial(self._suits, worker, ahead), partial(self._is_own, worker)
         done_at = partial(self.pool.done_at, self._now)
         offer = Offer(worker.name, self._now, suits, ahead, is_own, done_at)
-        if work := self._queue.take(offer) or self.policy.needed(offer):
+        # Shares that are cheap only here go first. Anyone who is idle later can do the rest.
+        sources = (self._queue.take, self.policy.needed)[:: -1 if self.policy.locality else 1]
+        if work := sources[0](offer) or sources[1](offer):
             self._assign(worker, work)
         elif work := None if ahead else self.policy.spare(offer):
             self._assign(worker, work, spare=True)

@@ -73,3 +73,11 @@ def test_a_stranded_attempt_is_offered_again_and_its_worker_is_not_blamed():
     assert instructions[0] == m.Stop(first.attempt, 0)
     assert (worker.status, worker.failures, worker.stalls) == (WorkerStatus.READY, 0, 0)
     assert first.work in coordinator.policy._waiting.shares
+
+
+def test_a_task_that_overtakes_one_which_waits_for_data_gives_the_true_pace():
+    coordinator = coordinator_for(Spread(0.5))
+    first, queued = coordinator.handle(m.Joined((m.NewWorker("w0"),)), 0)
+    coordinator.handle(m.Finished(queued.attempt, None), 1.02)
+    coordinator.handle(m.Finished(first.attempt, None), 2.04)
+    assert coordinator.pool.workers["w0"].pace == pytest.approx(1)
