@@ -1,5 +1,6 @@
 """A product in the cluster's memory finishes whatever a worker has when it freezes or dies."""
 
+import ctypes
 import os
 import signal
 import time
@@ -188,6 +189,16 @@ def test_the_timeout_covers_a_lazy_operand(client, tmp_path):
             hcmm.matmul(lazy(B.T, 30).map_blocks(hang, meta=A[:0, :0]), B, timeout=1)
     finally:
         (tmp_path / "go").touch()
+
+
+@pytest.mark.long
+def test_tasks_that_silence_their_workers_are_not_replaced_for_ever(client):
+    def hold_the_gil(block):
+        ctypes.PyDLL(None).sleep(4)
+        return block
+
+    x = lazy(B.T, -1).map_blocks(hold_the_gil, meta=A[:0, :0])
+    assert_within_tolerance(hcmm.matmul(x, B, timeout=60).compute(), B.T, B)
 
 
 def test_an_operand_that_is_random_each_time_is_not_mixed_from_two_draws(workers, client):

@@ -15,7 +15,7 @@ import zarr
 from distributed import Client, futures_of
 
 import hcmm_dask as hcmm
-from hcmm_dask.memory import routes
+from hcmm_dask.memory import delivery, routes
 from hcmm_dask.planning.problem import Scheme
 from hcmm_dask.sources.memory import MemorySource
 from tests.memory.arrays import counted, holders, lazy, persisted
@@ -226,6 +226,26 @@ def test_what_does_not_fit_goes_through_a_folder_that_the_workers_see(
     monkeypatch.setattr(MemorySource, "box_of", None)
     product = hcmm.matmul(lazy(A, 100), lazy(B, 100))
     assert not futures_of(product)
+    assert_within_tolerance(product.compute(), A, B)
+
+
+def test_a_large_array_of_the_clients_goes_through_the_scheduler_if_that_has_room(
+    client, monkeypatch
+):
+    large = gaussian(20_000, 250)
+    assert large.nbytes > routes.LARGE_BYTES
+    assert_within_tolerance(hcmm.matmul(large, B[:250]), large, B[:250])
+    monkeypatch.setattr(delivery, "MEMORY_LIMIT", 50e6)  # the scheduler is in this process
+    with pytest.raises(hcmm.InputError, match=r"40.5 MB of the scheduler's memory.*scratch="):
+        hcmm.matmul(large, B[:250])
+
+
+def test_a_chunk_that_is_too_large_to_fetch_is_cut_up(workers, client, monkeypatch):
+    monkeypatch.setattr(routes, "_smallest_limit", lambda workers: 2e6)
+    product = hcmm.matmul(lazy(A, -1), B)
+    tasks = workers.cluster.scheduler.tasks
+    fetched = {one.nbytes for x in futures_of(product) for one in tasks[x.key].dependencies}
+    assert max(fetched) < A.nbytes / 3
     assert_within_tolerance(product.compute(), A, B)
 
 
