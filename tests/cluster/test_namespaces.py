@@ -17,16 +17,18 @@ import json, os, socket, subprocess, sys, tempfile, time
 import dask.array, numpy as np
 from distributed import Client, wait
 import hcmm_dask as hcmm
+from hcmm_dask.dashboard import feed
 from hcmm_dask.lab.testing.faults import Paced
 
+feed._SECONDS_BETWEEN_SNAPSHOTS = feed._SECONDS_A_ROW = 0  # or a short job is not caught midway
 client = Client(sys.argv[1], timeout=60)
 client.wait_for_workers(4, timeout=120)
-was_cut = []
+victim, was_cut = "host1", []
 
 def cut_off_a_host(progress):
     if 3 * progress.done >= progress.total and not was_cut:
         was_cut.append(progress.done < progress.total)
-        subprocess.run(f"ip -n {sys.argv[2]}host1 link set lan down".split(), check=True)
+        subprocess.run(f"ip -n {sys.argv[2]}{victim} link set lan down".split(), check=True)
 
 midway = {"client": Paced(0.3).session(client), "timeout": 60, "progress": cut_off_a_host}
 """
@@ -50,11 +52,15 @@ def made():
 a, thin, x = made().compute(scheduler="sync"), np.linspace(-1, 1, 120), made().persist()
 wait(x)
 with hcmm.persist(x, timeout=60) as op:
+    for _ in range(5):  # to find a worker that holds a tile, and not just parity
+        op @ thin
+    victim, before = max(op.report.workers, key=lambda one: one.shares).name, op.report
     gram = hcmm.matmul(x.T, x - x.mean(axis=0), **midway)
-    assert was_cut == [True]
+    assert was_cut == [True], was_cut
     np.testing.assert_allclose(op @ thin, a @ thin, atol=1e-9)
-    assert op.report.tiles_decoded or op.report.tiles_read
-gram = client.compute(gram, workers=["host2", "host3", "host4"], sync=True)
+    assert op.report.tiles_decoded > before.tiles_decoded, op.report.to_dict()
+others = [name for name in ("host1", "host2", "host3", "host4") if name != victim]
+gram = client.compute(gram, workers=others, sync=True)
 np.testing.assert_allclose(gram, a.T @ (a - a.mean(axis=0)), atol=1e-7)
 np.testing.assert_allclose(hcmm.matmul(a, a[:50].T), a @ a[:50].T, atol=1e-9)
 with hcmm.persist(2 * x, timeout=60) as op:
