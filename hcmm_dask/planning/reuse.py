@@ -116,7 +116,8 @@ def _streamed(problem: Problem, resources: Resources, cut: Cut) -> Reuse:
     # Threads keep to a panel of their own, and share one when they outnumber the panels.
     holders = _distinct_panels(problem, cut) + resources.lanes
     holds = holders < cut.tasks and panel <= _limit(problem, resources, _HELD_BYTES)
-    if holds := holds and not problem.right.in_memory:
+    # With an operand in memory, tiles follow its chunks and not the panels.
+    if holds := holds and not problem.reads_memory:
         reads[1] = holders
     elements = [n * math.prod(block) * cut.depth for n, block in zip(reads, blocks, strict=True)]
     return Reuse(

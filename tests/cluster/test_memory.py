@@ -117,4 +117,5 @@ def test_arrays_in_memory_take_what_the_plan_says_at_ten_times_the_rows(job):
             assert futures_of(hcmm.matmul(*operands))
             peak = max(map(peak_bytes, workers.processes.values()))
             assert plan.cluster_bytes >= x.nbytes + plan.result_bytes
-            assert 0.6 * plan.peak_memory < peak <= plan.peak_memory
+            assert 0.4 * plan.peak_memory < peak <= plan.peak_memory
+    assert peak > 0.5 * plan.peak_memory  # the plan allows for taking over another worker's tiles
