@@ -114,7 +114,7 @@ class OperandChunks:
         array.source.read_through(source)
 
 
-def is_in_memory(array: dask.array.Array) -> bool:
+def is_persisted(array: dask.array.Array) -> bool:
     """Say whether a dask array is persisted, so that every chunk is a future."""
     graph: Any = array.dask
     is_flat = len(graph.layers) == 1 and len(graph) == array.npartitions
@@ -150,7 +150,7 @@ def _computed(
     values: Values, arrays: Sequence[dask.array.Array]
 ) -> list[dict[tuple[int, ...], Future[Any]]]:
     """Start computing arrays in one graph, and return new futures of their chunks by position."""
-    lazy = [array for array in arrays if not is_in_memory(array)]
+    lazy = [array for array in arrays if not is_persisted(array)]
     persisted = iter(values.client.persist(lazy) if lazy else ())
     ready = [next(persisted) if any(array is one for one in lazy) else array for array in arrays]
     return [

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from hcmm_dask.cluster.roster import MEMORY_SECONDS, WorkerInfo
 from hcmm_dask.errors import NoRoomError
-from hcmm_dask.memory.chunks import is_in_memory
+from hcmm_dask.memory.chunks import is_persisted
 from hcmm_dask.operands.temporary.scratch import sharing_advice
 from hcmm_dask.options import Options
 from hcmm_dask.planning.axis import even_spans
@@ -65,7 +65,7 @@ class Routes:
             carried = min(_CARRIED_BYTES, _CARRIED_BYTES_IN_ALL / len(workers))
             if not array.is_dask and array.nbytes <= carried:
                 source.carried = {x: array.cut_out(source.box_of(x)) for x in source.all_chunks()}
-            elif array.copies and not (array.is_dask and is_in_memory(array.values)):
+            elif array.copies and not (array.is_dask and is_persisted(array.values)):
                 self.new_bytes += array.nbytes
 
     def require_room(self, kept: int, task_bytes: int = 0) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Callable, Coroutine, Iterable
 from concurrent import futures
 from typing import Any
 
@@ -99,15 +99,14 @@ class _Wait:
     def __init__(self, values: Values) -> None:
         self._values, self._progress_time = values, time.monotonic()
 
-    def run(self, wanted: Iterable[Value], step: Callable[[Value], Awaitable[bool]]) -> None:
+    def run(
+        self, wanted: Iterable[Value], step: Callable[[Value], Coroutine[Any, Any, bool]]
+    ) -> None:
         """`step` runs on the client's event loop, and gives False if its value has failed."""
         loop: Any = self._values.client.loop
 
-        async def awaited(value: Value) -> bool:
-            return await step(value)
-
         def start(value: Value) -> futures.Future[bool]:
-            return asyncio.run_coroutine_threadsafe(awaited(value), loop.asyncio_loop)
+            return asyncio.run_coroutine_threadsafe(step(value), loop.asyncio_loop)
 
         changes = self._values.changes
         running = {value: start(value) for value in wanted}

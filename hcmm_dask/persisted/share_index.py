@@ -54,7 +54,7 @@ class ShareIndex:
         self.error_bound = 0.0
         self._rebuilt: Counter[int] = Counter()
         self.drift: defaultdict[int, float] = defaultdict(float)
-        """By layer, a bound on the error of the shares that were rebuilt from parity."""
+        """This bounds, for each layer, the error of the shares that were rebuilt from parity."""
         self._recipe = lru_cache(4096)(partial(_solve, self._placement))
 
     @property

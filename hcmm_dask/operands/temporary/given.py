@@ -15,6 +15,7 @@ from hcmm_dask.numerics.precision import DType
 from hcmm_dask.operands.kinds import is_instance, is_scipy_sparse
 from hcmm_dask.operands.temporary.copies import Copy
 from hcmm_dask.planning.axis import Box, box_shape
+from hcmm_dask.sources.boxes import whole
 from hcmm_dask.sources.memory import MemorySource
 from hcmm_dask.sources.source import Chunk, Source
 from hcmm_dask.sources.sparse import sparse_bytes
@@ -77,12 +78,12 @@ class GivenArray:
 
     @property
     def in_memory(self) -> MemorySource | None:
-        """Its source in the cluster's memory, or None while it is to go through scratch."""
+        """Return the source that reads this array from memory, or None if scratch is its route."""
         return self.source.route if isinstance(self.source.route, MemorySource) else None
 
     @property
     def nbytes(self) -> int:
-        return self.bytes_of(tuple(slice(0, size) for size in self.source.shape))
+        return self.bytes_of(whole(self.source.shape))
 
     def bytes_of(self, box: Box) -> int:
         dtype, density = self.source.dtype, self.source.density
